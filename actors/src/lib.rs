@@ -1,0 +1,1 @@
+//! Troupe's actor runtime: serve and call services on any machine.

@@ -1,0 +1,1 @@
+//! The actr protocol: wire types, ids, credentials, ACL and framing.

@@ -1,0 +1,1 @@
+//! Troupe's identity service: realms, members, keys and credentials.

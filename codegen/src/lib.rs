@@ -1,0 +1,1 @@
+//! Turns a .proto service into an actor trait and a typed client.

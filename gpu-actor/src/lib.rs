@@ -1,0 +1,1 @@
+//! Troupe's worker: devices, provers and the job runner.

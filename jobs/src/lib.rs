@@ -1,0 +1,1 @@
+//! What both ends of a job share: spec, client, files, proof checks and receipts.

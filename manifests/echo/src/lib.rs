@@ -1,0 +1,1 @@
+//! An example service and its client.

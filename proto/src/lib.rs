@@ -1,0 +1,1 @@
+//! Every .proto file of Troupe, and a compiler that needs no protoc.

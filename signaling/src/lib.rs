@@ -1,0 +1,1 @@
+//! Troupe's signaling server: presence, ranking and relay.

@@ -1,0 +1,1 @@
+//! Authenticated WebRTC links between actors.

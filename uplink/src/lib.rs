@@ -1,0 +1,1 @@
+//! The client side of a Troupe server: pinned TLS, the AIS and the signaling socket.
