@@ -1,1 +1,20 @@
-//! The actr protocol: wire types, ids, credentials, ACL and framing.
+//! The actr protocol: wire types, ids, credentials, the ACL and framing. Nothing here does I/O or reads a clock.
+
+mod acl;
+pub mod codes;
+mod credential;
+pub mod framing;
+mod ids;
+mod keys;
+mod member;
+mod text;
+mod turn;
+pub mod wire;
+
+pub use credential::{CLOCK_SKEW_SECS, CredentialError, Identity};
+pub use ids::{ActrUri, ParseError};
+pub use keys::{BadSignature, PublicKey, Purpose, SecretKey};
+pub use member::{Member, MemberId, Role};
+pub use text::printable;
+pub use turn::{turn_password, turn_username_parts};
+pub use wire::actr::{AIdCredential, Acl, ActrId, ActrType, ErrorResponse, KeyCertificate, TurnCredential};

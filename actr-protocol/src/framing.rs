@@ -1,0 +1,194 @@
+//! Cutting messages into data channel frames, and joining them again.
+//!
+//! A frame starts with a message id (u32), a fragment index (u16) and a fragment count (u16), all big-endian.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+/// The largest payload of a call or chunk.
+pub const MAX_PAYLOAD_BYTES: usize = 64 << 20;
+/// The largest encoded envelope: a full payload, and room for its route, ids and metadata.
+pub const MAX_MESSAGE_BYTES: usize = MAX_PAYLOAD_BYTES + (64 << 10);
+/// The largest frame that actr accepts.
+pub const MAX_FRAME_BYTES: usize = 65_535;
+/// The largest message that fits one frame.
+pub const MAX_BODY_BYTES: usize = MAX_FRAME_BYTES - HEADER_BYTES;
+
+const HEADER_BYTES: usize = 8;
+/// An actr sender interleaves the fragments of its concurrent calls.
+const MAX_PARTIAL_MESSAGES: usize = 256;
+/// Two messages of the largest size: all the memory that one channel's sender can tie up.
+const MAX_BUFFERED_BYTES: usize = 2 * MAX_MESSAGE_BYTES;
+/// Charged for each held fragment, so that empty ones are not free.
+const FRAGMENT_OVERHEAD: usize = 128;
+
+/// Why a message cannot be framed, or a frame was dropped. The channel stays usable.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FrameError {
+    #[error("a message of {0} bytes or more is over the limit of 64 MiB; send it as a stream")]
+    TooLarge(usize),
+    #[error("a frame of {0} bytes is shorter than its header")]
+    Truncated(usize),
+    #[error("fragment {index} of {count} does not fit its message")]
+    BadFragment { index: u16, count: u16 },
+}
+
+/// The frames of one message, made as they are asked for.
+pub fn frames(message_id: u32, message: &[u8]) -> Result<impl ExactSizeIterator<Item = BytesMut>, FrameError> {
+    if message.len() > MAX_MESSAGE_BYTES {
+        return Err(FrameError::TooLarge(message.len()));
+    }
+    let count = message.len().div_ceil(MAX_BODY_BYTES).max(1) as u16;
+    Ok((0..count).map(move |index| {
+        let start = usize::from(index) * MAX_BODY_BYTES;
+        let body = &message[start..message.len().min(start + MAX_BODY_BYTES)];
+        let mut frame = BytesMut::with_capacity(HEADER_BYTES + body.len());
+        frame.put_u32(message_id);
+        frame.put_u16(index);
+        frame.put_u16(count);
+        frame.put_slice(body);
+        frame
+    }))
+}
+
+/// Joins the frames of one channel. Past its bounds it forgets the oldest unfinished message, which on a lossy
+/// channel is the one that will never be whole.
+#[derive(Debug, Default)]
+pub struct Reassembler {
+    partials: VecDeque<Partial>,
+    buffered: usize,
+}
+
+#[derive(Debug)]
+struct Partial {
+    message_id: u32,
+    count: u16,
+    fragments: BTreeMap<u16, Bytes>,
+    bytes: usize,
+}
+
+impl Partial {
+    fn cost(&self) -> usize {
+        self.bytes + self.fragments.len() * FRAGMENT_OVERHEAD
+    }
+}
+
+impl Reassembler {
+    /// Takes a frame, and returns the message if that completes it.
+    pub fn push(&mut self, mut frame: Bytes) -> Result<Option<Bytes>, FrameError> {
+        if frame.len() < HEADER_BYTES {
+            return Err(FrameError::Truncated(frame.len()));
+        }
+        let (message_id, index, count) = (frame.get_u32(), frame.get_u16(), frame.get_u16());
+        if index >= count {
+            return Err(FrameError::BadFragment { index, count });
+        }
+        if count == 1 {
+            return Ok(Some(frame));
+        }
+        let position = self.partials.iter().rposition(|partial| partial.message_id == message_id);
+        let mut partial = position.and_then(|position| self.take(position)).unwrap_or_else(|| Partial {
+            message_id,
+            count,
+            fragments: BTreeMap::new(),
+            bytes: 0,
+        });
+        partial.bytes += frame.len();
+        if partial.count != count || partial.fragments.insert(index, frame).is_some() {
+            return Err(FrameError::BadFragment { index, count });
+        }
+        if partial.bytes > MAX_MESSAGE_BYTES {
+            return Err(FrameError::TooLarge(partial.bytes));
+        }
+        if partial.fragments.len() == usize::from(count) {
+            let mut message = BytesMut::with_capacity(partial.bytes);
+            partial.fragments.into_values().for_each(|fragment| message.put(fragment));
+            return Ok(Some(message.freeze()));
+        }
+        self.buffered += partial.cost();
+        self.partials.push_back(partial);
+        while self.partials.len() > MAX_PARTIAL_MESSAGES || self.buffered > MAX_BUFFERED_BYTES {
+            self.take(0);
+        }
+        Ok(None)
+    }
+
+    fn take(&mut self, position: usize) -> Option<Partial> {
+        self.partials.remove(position).inspect(|partial| self.buffered -= partial.cost())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn frame(message_id: u32, index: u16, count: u16, body: &[u8]) -> Bytes {
+        [&message_id.to_be_bytes()[..], &index.to_be_bytes(), &count.to_be_bytes(), body].concat().into()
+    }
+
+    #[test]
+    fn frames_are_pinned() {
+        assert_eq!(frames(258, b"hi").unwrap().collect::<Vec<_>>(), [&b"\0\0\x01\x02\0\0\0\x01hi"[..]]);
+        assert_eq!(frames(0, b"").unwrap().len(), 1);
+        let sizes = |length| frames(0, &vec![0; length]).unwrap().map(|frame| frame.len()).collect::<Vec<_>>();
+        assert_eq!(sizes(MAX_BODY_BYTES), [65_535]);
+        assert_eq!(sizes(MAX_BODY_BYTES + 1), [65_535, 9]);
+    }
+
+    #[test]
+    fn a_bad_frame_does_not_silence_the_channel() {
+        let mut reassembler = Reassembler::default();
+        assert_eq!(reassembler.push(Bytes::from_static(b"short")), Err(FrameError::Truncated(5)));
+        assert!(reassembler.push(frame(0, 2, 2, b"")).is_err());
+        assert_eq!(reassembler.push(frame(1, 0, 3, b"")), Ok(None));
+        assert!(reassembler.push(frame(1, 1, 2, b"")).is_err());
+        assert_eq!(reassembler.push(frame(2, 0, 1, b"ok")), Ok(Some("ok".into())));
+        assert_eq!(reassembler.buffered, 0);
+    }
+
+    #[test]
+    fn an_oversized_message_is_refused_at_both_ends() {
+        assert!(frames(0, &vec![0; MAX_MESSAGE_BYTES + 1]).is_err());
+        let mut reassembler = Reassembler::default();
+        let body = vec![0; MAX_BODY_BYTES];
+        let refusal = (0..2000).find_map(|index| reassembler.push(frame(0, index, 2000, &body)).err());
+        assert!(matches!(refusal, Some(FrameError::TooLarge(_))));
+        assert_eq!(reassembler.buffered, 0);
+    }
+
+    #[test]
+    fn unfinished_messages_are_forgotten_oldest_first() {
+        let mut reassembler = Reassembler::default();
+        for message_id in 0..1000 {
+            reassembler.push(frame(message_id, 0, 2, b"a")).unwrap();
+        }
+        assert_eq!(reassembler.partials.len(), MAX_PARTIAL_MESSAGES);
+        assert_eq!(reassembler.push(frame(999, 1, 2, b"b")), Ok(Some("ab".into())));
+        assert_eq!(reassembler.push(frame(0, 1, 2, b"b")), Ok(None));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 32, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn messages_survive_any_order_of_frames(
+            lengths in prop::collection::vec(0..200_000usize, 1..4),
+            order in Just((0..12).collect::<Vec<usize>>()).prop_shuffle(),
+        ) {
+            let mut sent: Vec<Vec<u8>> = lengths.iter().map(|&n| (0..n).map(|i| (i % 251) as u8).collect()).collect();
+            let all: Vec<_> = sent.iter().zip(0..).flat_map(|(message, id)| frames(id, message).unwrap()).collect();
+            let mut reassembler = Reassembler::default();
+            let shuffled = order.iter().filter_map(|&index| all.get(index));
+            let mut received: Vec<_> =
+                shuffled.filter_map(|frame| reassembler.push(frame.clone().freeze()).unwrap()).collect();
+            sent.sort();
+            received.sort();
+            prop_assert!(received == sent);
+        }
+    }
+}
