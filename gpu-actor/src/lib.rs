@@ -1,1 +1,4 @@
 //! Troupe's worker: devices, provers and the job runner.
+
+pub mod devices;
+pub mod prover;

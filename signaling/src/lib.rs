@@ -1,1 +1,3 @@
 //! Troupe's signaling server: presence, ranking and relay.
+
+pub mod turn;

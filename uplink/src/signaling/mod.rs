@@ -1,0 +1,1 @@
+//! The signaling socket of one actor.
