@@ -1,0 +1,151 @@
+//! What the AIS and its client must agree on. It is public only for `troupe-ais`, and may change in any release.
+
+mod signing;
+
+use serde::{Deserialize, Serialize};
+use troupe_protocol::{MemberId, PublicKey, Role};
+use url::Url;
+
+pub use crate::home::{create_private_dir, private_file, read_text};
+pub use crate::tls::{PINNED_NAME, ROOT_NAME, crypto_provider};
+pub use signing::{NONCE_HEADER, Request, Signers};
+
+pub const REGISTER: &str = "/ais/register";
+pub const RENEW: &str = "/ais/renew";
+pub const JOIN: &str = "/ais/join";
+pub const MEMBER: &str = "/ais/member";
+pub const ADMIN: &str = "/ais/admin";
+pub const HEALTH: &str = "/ais/health";
+
+pub const REALM_SECRET_HEADER: &str = "x-actrix-realm-secret";
+pub const PROTOBUF: &str = "application/x-protobuf";
+/// Room for a service spec of 256 KiB and the longest ACL.
+pub const MAX_REGISTER_BYTES: usize = 512 << 10;
+
+/// An invite's short name: `i-` and the first 20 hex digits of its public key.
+pub fn invite_id(key: &PublicKey) -> String {
+    format!("i-{}", hex::encode(&key.as_bytes()[..10]))
+}
+
+/// The body of a refusal on the JSON routes.
+#[derive(Serialize, Deserialize)]
+pub struct Refusal {
+    pub status: String,
+    pub message: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct HealthReply {
+    pub status: String,
+    pub version: String,
+    pub time: u64,
+    pub root: PublicKey,
+    pub public_url: Url,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct JoinRequest {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Joined {
+    pub name: String,
+    pub role: Role,
+    pub realm_id: u32,
+    pub public_url: Url,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Command {
+    Invite { key: PublicKey, role: Role, realm: Option<String>, lifetime_secs: u64, uses: u32 },
+    Invites,
+    RevokeInvite { id: String },
+    CreateRealm { name: String, allow_bearer: bool },
+    Realms,
+    RotateRealmSecret { realm: String },
+    RevokeRealmSecret { realm: String },
+    Members,
+    RevokeMember { member: String },
+    RevokeActor { id: String },
+    RotateKey,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Invited {
+    pub public_url: Url,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct KeyRotated {
+    pub status: String,
+    pub message: String,
+    pub new_key_id: u32,
+}
+
+/// A member, as the server lists it. Times are Unix seconds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberInfo {
+    pub id: MemberId,
+    pub name: String,
+    pub role: Role,
+    pub realm_id: u32,
+    pub joined_at: u64,
+    pub revoked_at: Option<u64>,
+}
+
+/// An invite, as the server lists it. Times are Unix seconds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct InviteInfo {
+    pub id: String,
+    pub role: Role,
+    pub realm_id: u32,
+    pub uses_left: u32,
+    pub expires_at: u64,
+    pub revoked_at: Option<u64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RealmInfo {
+    pub realm_id: u32,
+    pub name: String,
+    pub allow_bearer: bool,
+    /// Whether a realm secret admits actors now.
+    pub has_secret: bool,
+}
+
+/// A realm with its new secret, which the server cannot show again. `Debug` hides it.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NewRealm {
+    pub realm_id: u32,
+    pub secret: String,
+}
+
+impl std::fmt::Debug for NewRealm {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("NewRealm").field("realm_id", &self.realm_id).finish_non_exhaustive()
+    }
+}
+
+// Free functions, so that the server can build these types without their constructors becoming public API.
+
+pub fn member_info(id: MemberId, name: String, role: Role, realm_id: u32, joined_at: u64) -> MemberInfo {
+    MemberInfo { id, name, role, realm_id, joined_at, revoked_at: None }
+}
+
+pub fn invite_info(id: String, role: Role, realm_id: u32, uses_left: u32, expires_at: u64) -> InviteInfo {
+    InviteInfo { id, role, realm_id, uses_left, expires_at, revoked_at: None }
+}
+
+pub fn realm_info(realm_id: u32, name: String, allow_bearer: bool, has_secret: bool) -> RealmInfo {
+    RealmInfo { realm_id, name, allow_bearer, has_secret }
+}
+
+pub fn new_realm(realm_id: u32, secret: String) -> NewRealm {
+    NewRealm { realm_id, secret }
+}

@@ -1,0 +1,199 @@
+//! A home's membership of one server: joining, and keeping it on disk.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use troupe_protocol::{Member, PublicKey, Role, SecretKey, codes};
+use url::Url;
+
+use crate::api::{self, JoinRequest, Joined};
+use crate::server::Keys;
+use crate::{Admin, Error, Invite, MemberInfo, Server, home};
+
+const FILE_NAME: &str = "member.json";
+
+/// A member's key, and the server that knows it.
+#[derive(Debug, Clone)]
+pub struct Membership(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    key: SecretKey,
+    server: Server,
+    record: Record,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct Record {
+    name: String,
+    role: Role,
+    realm_id: u32,
+    url: Url,
+    public_url: Url,
+    root: PublicKey,
+    /// The id of the invite; `None` in the home of the server itself.
+    invite: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct MemberFile {
+    #[serde(flatten)]
+    record: Record,
+    #[serde(with = "hex")]
+    secret_key: [u8; 32],
+}
+
+impl Membership {
+    pub fn load(home: &Path) -> Result<Self, Error> {
+        Self::find(home)?.ok_or_else(|| Error::NotJoined { home: home.to_owned() })
+    }
+
+    /// Spends a use of `invite` to make `home` a member. It is safe to repeat, whether it failed or succeeded.
+    ///
+    /// A membership that `home` already has stays, and so does the invite, unless the same server has revoked that
+    /// member. Then its file is set aside under another name.
+    pub async fn join(invite: &Invite, name: &str, home: &Path) -> Result<Self, Error> {
+        let _lock = lock(home)?;
+        let server = invite.server();
+        let present = Self::find(home)?;
+        if let Some(present) = &present {
+            if present.server().root() != server.root() {
+                return Err(present.already_joined(home));
+            }
+            match present.status_at(server).await {
+                Ok(status) if status.revoked_at.is_some() => {}
+                Err(Error::Refused { code: codes::FORBIDDEN, .. }) => {}
+                Ok(_) if present.0.record.invite == Some(invite.id()) => return Ok(present.clone()),
+                Ok(_) => return Err(present.already_joined(home)),
+                Err(error) => return Err(error),
+            }
+        }
+
+        // The key is on disk before the server hears of it, so that a lost reply loses nothing.
+        let pending = home.join(format!("joining-{}.json", invite.id()));
+        let key = home::load_or_create_key(&pending)?;
+        let keys = Keys { voucher: Some(&invite.key), holder: Some(&key) };
+        let joined = server.post(api::JOIN, &JoinRequest { name: name.to_owned() }, keys).await;
+        if matches!(joined, Err(Error::Refused { code: codes::FORBIDDEN, .. })) {
+            fs::remove_file(&pending).ok();
+        }
+        let membership = Self::save(home, key, joined?, server, Some(invite.id()), present.as_ref())?;
+        fs::remove_file(&pending).ok();
+        Ok(membership)
+    }
+
+    pub fn key(&self) -> &SecretKey {
+        &self.0.key
+    }
+
+    pub fn member(&self) -> Member {
+        Member::new(self.key().public(), self.0.record.role)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.0.record.name
+    }
+
+    pub fn realm_id(&self) -> u32 {
+        self.0.record.realm_id
+    }
+
+    /// What to dial.
+    pub fn server(&self) -> &Server {
+        &self.0.server
+    }
+
+    /// Where other machines reach the server.
+    pub fn public_url(&self) -> &Url {
+        &self.0.record.public_url
+    }
+
+    /// The commands that manage the server. The server refuses them unless this member is an admin.
+    pub fn admin(&self) -> Admin {
+        Admin(self.clone())
+    }
+
+    /// What the server has on this member, revoked or not.
+    pub async fn status(&self) -> Result<MemberInfo, Error> {
+        self.status_at(self.server()).await
+    }
+
+    /// For `troupe-ais`: makes `home` the home of `server` itself. `admit` is shown the key of the member that
+    /// lives there, and answers with the key to use from now on, which it has made an admin.
+    #[doc(hidden)]
+    pub async fn found<E: From<Error>, F: Future<Output = Result<(SecretKey, Joined), E>>>(
+        home: &Path,
+        server: &Server,
+        admit: impl FnOnce(Option<SecretKey>) -> F,
+    ) -> Result<Self, E> {
+        let present = Self::find(home)?;
+        if let Some(present) = &present
+            && present.server().root() != server.root()
+            && present.0.record.invite.is_some()
+        {
+            return Err(present.already_joined(home).into());
+        }
+        let (key, joined) = admit(present.as_ref().map(|present| present.key().clone())).await?;
+        Ok(Self::save(home, key, joined, server, None, present.as_ref())?)
+    }
+
+    async fn status_at(&self, server: &Server) -> Result<MemberInfo, Error> {
+        server.get(api::MEMBER, Keys { voucher: Some(self.key()), holder: None }).await
+    }
+
+    fn new(key: SecretKey, record: Record) -> Result<Self, Error> {
+        let server = Server::known_as(record.url.clone(), &record.public_url, record.root)?;
+        Ok(Self(Arc::new(Inner { key, server, record })))
+    }
+
+    fn find(home: &Path) -> Result<Option<Self>, Error> {
+        let Some(MemberFile { record, secret_key }) = home::read_json(&file(home))? else { return Ok(None) };
+        Self::new(SecretKey::from_seed(secret_key), record).map(Some).map_err(|why| Error::storage(&file(home), why))
+    }
+
+    fn save(
+        home: &Path,
+        key: SecretKey,
+        Joined { name, role, realm_id, public_url }: Joined,
+        server: &Server,
+        invite: Option<String>,
+        replaced: Option<&Self>,
+    ) -> Result<Self, Error> {
+        let record =
+            Record { name, role, realm_id, url: server.url().clone(), public_url, root: server.root(), invite };
+        let membership = Self::new(key, record)?;
+        if let Some(replaced) = replaced.filter(|replaced| replaced.key().public() != membership.key().public()) {
+            let aside = home.join(format!("former-{}.json", replaced.member().id()));
+            replaced.write(&aside)?;
+            tracing::warn!("this home is a new member now; its former membership is kept in {}", aside.display());
+        }
+        membership.write(&file(home))?;
+        Ok(membership)
+    }
+
+    fn write(&self, path: &Path) -> Result<(), Error> {
+        home::write_json(path, &MemberFile { record: self.0.record.clone(), secret_key: self.key().expose_seed() })
+    }
+
+    fn already_joined(&self, home: &Path) -> Error {
+        Error::AlreadyJoined { name: self.name().to_owned(), url: self.public_url().to_string(), file: file(home) }
+    }
+}
+
+fn file(home: &Path) -> PathBuf {
+    home.join(FILE_NAME)
+}
+
+/// Keeps two joins in one home from both spending an invite.
+fn lock(home: &Path) -> Result<File, Error> {
+    home::create_private_dir(home).map_err(|error| Error::storage(home, error))?;
+    let path = home.join("join.lock");
+    let file = home::private_file().create(true).open(&path).map_err(|error| Error::storage(&path, error))?;
+    match file.try_lock() {
+        Err(fs::TryLockError::WouldBlock) => Err(Error::storage(home, "another join is under way there; wait for it")),
+        // A file system without locks is no reason to refuse.
+        Ok(()) | Err(fs::TryLockError::Error(_)) => Ok(file),
+    }
+}
