@@ -1,0 +1,91 @@
+//! What to run, and with what.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::SpawnError;
+
+/// Becomes the program, or exits with 127 or 126 and says why. Shells disagree on whether `exec` takes options or
+/// `--`, so a name that looks like an option is turned into a path.
+const LAUNCH: &str = r#"case $1 in
+-*/*) troupe_file=./$1 ;;
+-*) troupe_file=$(command -v -- "$1") || { printf '%s: %s: not found\n' "$0" "$1" >&2; exit 127; } ;;
+*) exec "$@" ;;
+esac
+shift
+exec "$troupe_file" "$@""#;
+
+/// A command and what it is given.
+#[derive(Clone)]
+pub struct Program {
+    argv: Vec<String>,
+    env: BTreeMap<String, String>,
+    pub(crate) workdir: PathBuf,
+    pub(crate) hidden: Vec<PathBuf>,
+    pub(crate) devices: Vec<PathBuf>,
+}
+
+impl Program {
+    /// `workdir` must exist, in a folder that the caller can write to: the program's temporary files go beside it.
+    pub fn new(argv: Vec<String>, workdir: &Path) -> Self {
+        Self { argv, env: BTreeMap::new(), workdir: workdir.to_owned(), hidden: Vec::new(), devices: Vec::new() }
+    }
+
+    /// Sets a variable, or replaces one of the defaults: `PATH`, `HOME`, `LANG` and `TMPDIR`.
+    pub fn env(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.env.insert(name.into(), value.into());
+        self
+    }
+
+    /// Keeps a file or folder out of sight even if it lies under a shared one, such as `/usr` or `/opt`.
+    pub fn hide(mut self, path: impl AsRef<Path>) -> Self {
+        self.hidden.push(path.as_ref().to_owned());
+        self
+    }
+
+    /// Passes in device nodes, and with them `/sys`, which their drivers read.
+    pub fn devices(mut self, nodes: Vec<PathBuf>) -> Self {
+        self.devices.extend(nodes);
+        self
+    }
+
+    pub(crate) fn check(&self) -> Result<(), SpawnError> {
+        if self.argv.first().is_none_or(String::is_empty) {
+            return Err(SpawnError::NoCommand);
+        }
+        // bubblewrap's options are separated by NUL, so one in a value would start an option.
+        if self.argv.iter().chain(self.env.values()).any(|text| text.contains('\0')) {
+            return Err(SpawnError::NulByte);
+        }
+        // The launching shell would drop any other name without a word.
+        let is_name = |name: &str| {
+            name.starts_with(|first: char| !first.is_ascii_digit())
+                && name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
+        };
+        match self.env.keys().find(|name| !is_name(name)) {
+            Some(name) => Err(SpawnError::VariableName(name.clone())),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn command_line(&self) -> impl Iterator<Item = &str> {
+        ["/bin/sh", "-c", LAUNCH, "troupe"].into_iter().chain(self.argv.iter().map(String::as_str))
+    }
+
+    pub(crate) fn environment<'a>(
+        &'a self,
+        path: &'a OsStr,
+        home: &'a Path,
+        tmp: &'a Path,
+    ) -> BTreeMap<&'a str, &'a OsStr> {
+        let defaults =
+            [("PATH", path), ("HOME", home.as_ref()), ("LANG", "C.UTF-8".as_ref()), ("TMPDIR", tmp.as_ref())];
+        defaults.into_iter().chain(self.env.iter().map(|(name, value)| (name.as_str(), value.as_ref()))).collect()
+    }
+
+    pub(crate) fn workdir_error(&self, cause: io::Error) -> SpawnError {
+        SpawnError::Workdir { path: self.workdir.clone(), cause }
+    }
+}
