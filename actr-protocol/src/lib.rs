@@ -3,6 +3,8 @@
 mod acl;
 pub mod codes;
 mod credential;
+#[cfg(feature = "fingerprint")]
+pub mod fingerprint;
 pub mod framing;
 mod ids;
 mod keys;

@@ -48,3 +48,6 @@ impl fmt::Debug for actr::RenewCredentialRequest {
         f.debug_struct("RenewCredentialRequest").field("actr_id", &self.actr_id).finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,3 @@
+//! The vectors tier. `scripts/test` skips it by the name of its module.
+
+mod vectors;
