@@ -1,0 +1,111 @@
+//! Which local addresses and ports a link binds, and which remote addresses it may contact.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::IceConfig;
+use crate::servers::Server;
+
+/// Each costs a socket, and a check against every remote candidate.
+const MAX_PER_FAMILY: usize = 4;
+/// Bridges that lead only to this machine's own containers and virtual machines.
+const BRIDGE_PREFIXES: [&str; 8] = ["docker", "podman", "cni", "virbr", "lxcbr", "lxdbr", "incusbr", "flannel"];
+
+fn is_bridge(interface: &str) -> bool {
+    let is_docker_network = |id: &str| id.len() == 12 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
+    interface.strip_prefix("br-").is_some_and(is_docker_network)
+        || BRIDGE_PREFIXES.iter().any(|prefix| interface.starts_with(prefix))
+}
+
+/// Whether a packet to `ip` could reach one other host, or this one.
+fn is_routable(ip: IpAddr) -> bool {
+    let is_local_only = match ip {
+        IpAddr::V4(ip) => ip.is_link_local() || ip.is_broadcast() || ip.octets()[0] == 0,
+        IpAddr::V6(ip) => ip.is_unicast_link_local() || ip.is_unspecified() || ip.to_ipv4_mapped().is_some(),
+    };
+    !is_local_only && !ip.is_multicast()
+}
+
+impl IceConfig {
+    pub(crate) fn may_contact(&self, ip: IpAddr) -> bool {
+        if self.loopback_only { ip.is_loopback() } else { is_routable(ip) }
+    }
+
+    /// The addresses to bind now, IPv4 first.
+    pub(crate) fn local_addresses(&self, servers: &[Server]) -> Vec<IpAddr> {
+        let is_bindable = |ip| UdpSocket::bind((ip, 0)).is_ok();
+        let loopback = IpAddr::from(Ipv4Addr::LOCALHOST);
+        if self.loopback_only {
+            let needs_ipv6 = servers.iter().any(|server| server.address.is_ipv6());
+            return [loopback].into_iter().chain(needs_ipv6.then_some(Ipv6Addr::LOCALHOST.into())).collect();
+        }
+        let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+        interfaces.sort_by_key(|interface| !interface.is_oper_up());
+        let named: Vec<_> = interfaces.iter().map(|interface| (interface.name.as_str(), interface.ip())).collect();
+        let chosen = choose(&named, is_bindable);
+        // With no network of its own, a machine can still reach itself, and the tunnel needs a socket to ride on.
+        if chosen.is_empty() { vec![loopback] } else { chosen }
+    }
+}
+
+fn choose(interfaces: &[(&str, IpAddr)], is_bindable: impl Fn(IpAddr) -> bool) -> Vec<IpAddr> {
+    let usable = interfaces.iter().filter(|(_, ip)| !ip.is_loopback() && is_routable(*ip) && is_bindable(*ip));
+    let (bridges, others): (Vec<&(&str, IpAddr)>, Vec<_>) = usable.partition(|(name, _)| is_bridge(name));
+    let best = if others.is_empty() { bridges } else { others };
+    let family = |ipv4| best.iter().map(|(_, ip)| *ip).filter(move |ip| ip.is_ipv4() == ipv4).take(MAX_PER_FAMILY);
+    family(true).chain(family(false)).collect()
+}
+
+/// For each of `ips`, a port of `range` that is free now; with no range, port 0.
+pub(crate) fn with_free_ports(ips: &[IpAddr], range: Option<&RangeInclusive<u16>>) -> io::Result<Vec<SocketAddr>> {
+    /// A port is bound a moment after it is found free. Taking turns keeps two links from finding the same one.
+    static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| usize::from(rand::random::<u16>()).into());
+    let Some(range) = range else {
+        return Ok(ips.iter().map(|ip| SocketAddr::new(*ip, 0)).collect());
+    };
+    let free_port = |ip: &IpAddr| {
+        let first = TURN.fetch_add(1, Ordering::Relaxed) % range.len().max(1);
+        let ports = range.clone().skip(first).chain(range.clone().take(first));
+        ports.map(|port| SocketAddr::new(*ip, port)).find(|address| UdpSocket::bind(address).is_ok())
+    };
+    let addresses: Vec<_> = ips.iter().filter_map(free_port).collect();
+    if addresses.is_empty() {
+        let (start, end) = (range.start(), range.end());
+        let message = format!("no UDP port from {start} to {end} is free; each link needs one, so widen the range");
+        return Err(io::Error::new(io::ErrorKind::AddrInUse, message));
+    }
+    Ok(addresses)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chosen(interfaces: &[(&str, &str)]) -> Vec<String> {
+        let interfaces: Vec<_> = interfaces.iter().map(|(name, ip)| (*name, ip.parse().unwrap())).collect();
+        choose(&interfaces, |ip| ip.to_string() != "2001:db8::dad").iter().map(IpAddr::to_string).collect()
+    }
+
+    #[test]
+    fn only_addresses_that_lead_somewhere_are_chosen() {
+        let interfaces = [
+            ("lo", "127.0.0.1"),
+            ("docker0", "172.17.0.1"),
+            ("br-0123456789ab", "172.18.0.1"),
+            ("eth0", "2001:db8::1"),
+            ("eth0", "2001:db8::dad"),
+            ("eth0", "fe80::1"),
+            ("eth1", "169.254.3.4"),
+            ("br-lan", "192.168.1.2"),
+        ];
+        assert_eq!(chosen(&interfaces), ["192.168.1.2", "2001:db8::1"]);
+    }
+
+    #[test]
+    fn a_bridge_is_better_than_nothing() {
+        assert_eq!(chosen(&[("lo", "127.0.0.1"), ("docker0", "172.17.0.1")]), ["172.17.0.1"]);
+    }
+}

@@ -1,0 +1,238 @@
+//! The two handles of an open link, and the queues behind them.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use troupe_protocol::{AIdCredential, ActrId, Identity};
+
+use crate::{Lane, LinkError};
+
+/// How long a closed link keeps sending what it had accepted.
+pub(crate) const LINGER: Duration = Duration::from_secs(3);
+/// What may wait to be sent on a lane. A larger message waits alone.
+const OUTBOX_BYTES: usize = 1 << 20;
+/// The least that a message counts for there, which bounds their number too.
+const MIN_MESSAGE_COST: usize = 1 << 10;
+const INBOX_MESSAGES: usize = 64;
+/// A message enters a lane's inbox only while that many bytes of its like would fit. With mixed sizes the inbox
+/// holds at most five times as much, plus one message of any size.
+const INBOX_BYTES: usize = 1 << 20;
+
+/// Who is at the other end.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Peer {
+    pub id: ActrId,
+    /// Verified to the root key, and proved by its holder key. `None` for a bearer.
+    pub identity: Option<Identity>,
+    /// The credential that `identity` came from.
+    pub credential: Option<AIdCredential>,
+}
+
+/// How a link's packets travel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Path {
+    Direct,
+    /// Through a TURN server, which sees only ciphertext.
+    Relay,
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Direct => "direct",
+            Self::Relay => "relay",
+        })
+    }
+}
+
+/// The sending half of a link. Its endpoint keeps the link open whether or not a handle is kept.
+#[derive(Clone)]
+pub struct Link(Arc<Shared>);
+
+struct Shared {
+    id: u64,
+    peer: Arc<Peer>,
+    max_message_bytes: usize,
+    outboxes: [Outbox; 4],
+    path: parking_lot::Mutex<Path>,
+    ended: watch::Sender<Option<LinkError>>,
+}
+
+struct Outbox {
+    /// Fair, so that messages queue in the order their senders began to wait.
+    queue: Mutex<mpsc::Sender<Outgoing>>,
+    room: Arc<Semaphore>,
+}
+
+/// A message that holds its room in the outbox until it is dropped.
+pub(crate) struct Outgoing {
+    pub(crate) message: Bytes,
+    _room: OwnedSemaphorePermit,
+}
+
+/// The receiving half of a link.
+#[derive(Debug)]
+pub struct Inbox([mpsc::Receiver<Bytes>; 4]);
+
+impl Inbox {
+    /// Whole messages, in the order of [`Lane::ALL`]. A lane that is not read slows its sender, and one that is
+    /// dropped discards. Each gives `None` once the link has ended and all that arrived was read.
+    pub fn into_lanes(self) -> [mpsc::Receiver<Bytes>; 4] {
+        self.0
+    }
+}
+
+/// The carrier's end of a lane's outbox.
+pub(crate) struct Source {
+    queue: mpsc::Receiver<Outgoing>,
+    link: Link,
+}
+
+impl Source {
+    /// The next message, or `None` once the link has ended and every message it accepted was taken.
+    pub(crate) async fn next(&mut self) -> Option<Outgoing> {
+        tokio::select! {
+            biased;
+            outgoing = self.queue.recv() => outgoing,
+            _ = self.link.closed() => {
+                self.queue.close();
+                self.queue.recv().await
+            }
+        }
+    }
+
+    pub(crate) fn fail(self, cause: LinkError) {
+        self.link.end(cause);
+    }
+}
+
+/// The carrier's end of a lane's inbox.
+#[derive(Clone)]
+pub(crate) struct Destination(mpsc::Sender<Bytes>);
+
+impl Destination {
+    /// Waits for room and moves `message` into the inbox. Cancelled, it leaves `message` where it is.
+    pub(crate) async fn deliver(&self, message: &mut Option<Bytes>) {
+        let size = message.as_ref().map_or(0, Bytes::len);
+        let may_wait_behind = (INBOX_BYTES / size.max(1)).clamp(1, INBOX_MESSAGES) - 1;
+        let permit = self.0.reserve_many(INBOX_MESSAGES - may_wait_behind).await.ok().and_then(|mut all| all.next());
+        if let (Some(message), Some(permit)) = (message.take(), permit) {
+            permit.send(message);
+        }
+    }
+}
+
+/// A link, and the ends that its carrier works.
+pub(crate) struct Parts {
+    pub(crate) link: Link,
+    pub(crate) inbox: Inbox,
+    pub(crate) sources: [Source; 4],
+    pub(crate) destinations: [Destination; 4],
+}
+
+fn four_channels<T>(capacity: usize) -> ([mpsc::Sender<T>; 4], [mpsc::Receiver<T>; 4]) {
+    let [a, b, c, d] = std::array::from_fn(|_| mpsc::channel(capacity));
+    ([a.0, b.0, c.0, d.0], [a.1, b.1, c.1, d.1])
+}
+
+impl Parts {
+    pub(crate) fn new(peer: Arc<Peer>, max_message_bytes: usize) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let (queues, sources) = four_channels(OUTBOX_BYTES / MIN_MESSAGE_COST);
+        let (destinations, lanes) = four_channels(INBOX_MESSAGES);
+        let link = Link(Arc::new(Shared {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            peer,
+            max_message_bytes,
+            outboxes: queues.map(|queue| Outbox { queue: queue.into(), room: Semaphore::new(OUTBOX_BYTES).into() }),
+            path: Path::Direct.into(),
+            ended: watch::Sender::new(None),
+        }));
+        let sources = sources.map(|queue| Source { queue, link: link.clone() });
+        Self { link, inbox: Inbox(lanes), sources, destinations: destinations.map(Destination) }
+    }
+}
+
+impl Link {
+    /// Unique in this process.
+    pub fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    pub fn peer(&self) -> &Arc<Peer> {
+        &self.0.peer
+    }
+
+    /// The path in use, which an ICE restart can change.
+    pub async fn path(&self) -> Path {
+        *self.0.path.lock()
+    }
+
+    /// Queues one message, waiting while the lane is full. If cancelled, nothing of it is sent.
+    pub async fn send(&self, lane: Lane, message: Bytes) -> Result<(), LinkError> {
+        let (size, limit) = (message.len(), self.0.max_message_bytes);
+        if size > limit {
+            return Err(LinkError::TooLarge { size, limit });
+        }
+        let outbox = &self.0.outboxes[lane.index()];
+        let queue = outbox.queue.lock().await;
+        let cost = size.clamp(MIN_MESSAGE_COST, OUTBOX_BYTES) as u32;
+        if let Ok(room) = outbox.room.clone().acquire_many_owned(cost).await
+            && queue.try_send(Outgoing { message, _room: room }).is_ok()
+        {
+            return Ok(());
+        }
+        drop(queue);
+        Err(self.closed().await)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.0.ended.borrow().is_some()
+    }
+
+    /// Waits for the link to end, and says why it did.
+    pub async fn closed(&self) -> LinkError {
+        let mut ended = self.0.ended.subscribe();
+        let cause = ended.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        cause.expect("the sender is ours, and the cause was awaited")
+    }
+
+    /// Ends the link. What `send` has accepted gets three more seconds to arrive, and the peer learns `reason`.
+    pub fn close(&self, reason: &str) {
+        self.end(LinkError::Closed(reason.into()));
+    }
+
+    /// The first cause stands.
+    pub(crate) fn end(&self, cause: LinkError) {
+        self.0.ended.send_if_modified(|ended| ended.is_none() && ended.replace(cause).is_none());
+        self.0.outboxes.iter().for_each(|outbox| outbox.room.close());
+    }
+
+    pub(crate) fn set_path(&self, path: Path) {
+        *self.0.path.lock() = path;
+    }
+
+    /// Ends the link when its carrier stops, however that happens.
+    pub(crate) fn end_on_drop(&self) -> EndOnDrop {
+        EndOnDrop(self.clone())
+    }
+}
+
+pub(crate) struct EndOnDrop(Link);
+
+impl Drop for EndOnDrop {
+    fn drop(&mut self) {
+        self.0.close("its endpoint has stopped");
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Link").field("id", &self.id()).field("peer", &self.peer().id).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,36 @@
+//! Recognising the few datagrams that our sockets act on.
+
+use rtc::ice::attributes::priority::PriorityAttr;
+use rtc::stun::message::{Message, is_stun_message};
+
+const BINDING_REQUEST: [u8; 2] = [0x00, 0x01];
+pub(super) const ALLOCATE_REQUEST: [u8; 2] = [0x00, 0x03];
+pub(super) const ALLOCATE_SUCCESS: [u8; 2] = [0x01, 0x03];
+pub(super) const ALLOCATE_ERROR: [u8; 2] = [0x01, 0x13];
+/// Passes for DTLS, which the library drops in silence when it comes from an unknown address.
+pub(super) const FILLER: u8 = 23;
+
+pub(super) fn is_stun(datagram: &[u8], kind: [u8; 2]) -> bool {
+    datagram.starts_with(&kind) && is_stun_message(datagram)
+}
+
+/// By RFC 7983.
+pub(super) fn is_dtls(datagram: &[u8]) -> bool {
+    matches!(datagram.first(), Some(20..=63))
+}
+
+/// Whether this is a connectivity check whose priority is that of a relay candidate.
+pub(super) fn is_check_from_relay(datagram: &[u8]) -> bool {
+    if !is_stun(datagram, BINDING_REQUEST) {
+        return false;
+    }
+    let (mut message, mut priority) = (Message::new(), PriorityAttr::default());
+    message.unmarshal_binary(datagram).is_ok() && priority.get_from(&message).is_ok() && priority.0 >> 24 == 0
+}
+
+/// Whether this holds a plaintext DTLS `bad_certificate` alert, bare or wrapped for TURN.
+pub(super) fn is_bad_certificate_alert(datagram: &[u8]) -> bool {
+    const LARGEST_WRAPPED: usize = 80;
+    datagram.len() <= LARGEST_WRAPPED
+        && datagram.windows(15).any(|record| matches!(record, [21, 0xfe, 0xfd, 0, 0, .., 0, 2, 2, 42]))
+}
