@@ -41,7 +41,8 @@ fn signaling_extensions_are_pinned() {
     assert_bytes(&ping, "0800 1500000000 1d00000000 c23e16 0a060a0161120162 120c0a0163110000000000000040 c83e01");
 
     let mut challenge = Vec::new();
-    signaling_to_actr::Payload::KeyChallenge(KeyChallenge { nonce: "n".into() }).encode(&mut challenge);
+    signaling_to_actr::Payload::KeyChallenge(KeyChallenge { nonce: "n".into(), ..Default::default() })
+        .encode(&mut challenge);
     assert_eq!(hex::encode(challenge), "c23e030a016e");
 
     let proof = LinkProof { signature: "s".into(), ..LinkProof::default() };
