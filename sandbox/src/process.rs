@@ -77,7 +77,9 @@ impl Process {
         // The supervisor's first child watches the lifeline. Adopted orphans come last in each list.
         let outermost = started.get(1).copied();
         let program = (0..self.wrappers).fold(outermost, |parent, _| children(parent?)?.first().copied());
-        match program {
+        // Until it has called exec it is a copy of the supervisor, whose signal handler would swallow the signal.
+        let command_line = |id: Pid| std::fs::read(format!("/proc/{}/cmdline", id.as_raw_nonzero())).ok();
+        match program.filter(|&program| command_line(program) != command_line(supervisor)) {
             // An error means that it has just ended.
             Some(program) => _ = kill_process(program, Signal::TERM),
             None => self.kill(),
@@ -88,6 +90,10 @@ impl Process {
     pub fn kill(&self) {
         // An error means that the supervisor has already ended.
         let _ = self.lifeline.shutdown(Shutdown::Write);
+        // An unconfined program that stops its process group stops the supervisor too.
+        if let Some(group) = self.supervisor_id() {
+            let _ = kill_process_group(group, Signal::CONT);
+        }
     }
 
     /// `None` once it has been reaped, after which the id may be another process's.
