@@ -54,7 +54,7 @@ impl Options {
             let Ok(outside) = inside.canonicalize() else { continue };
             self.add("--ro-bind", &[&outside, &inside]);
             for secret in masks(&outside, hidden, as_stranger) {
-                let mask = inside.join(secret.strip_prefix(&outside).unwrap_or(&secret));
+                let mask: PathBuf = inside.iter().chain(secret.iter().skip(outside.iter().count())).collect();
                 if secret.is_dir() {
                     self.add("--tmpfs", &[&mask]);
                     self.add("--remount-ro", &[&mask]);

@@ -61,6 +61,18 @@ async fn a_home_under_a_shared_folder_is_out_of_sight() {
 
 #[tokio::test]
 #[ignore = "needs bubblewrap and root; run scripts/test"]
+async fn the_users_home_under_a_shared_folder_is_out_of_sight() {
+    if let Ok(folder) = std::env::var(AS_WORKER) {
+        return assert_eq!(output(&bubblewrap().await, Home::new().program(&["ls", "-A", &folder])).await, "");
+    }
+    let home = Home::within("/usr/local".as_ref());
+    set_mode(home.path(), 0o755);
+    let mut worker = this_program(&std::env::current_exe().unwrap(), "the_users_home_under");
+    assert_passes(worker.env(AS_WORKER, home.path()).env("HOME", home.path())).await;
+}
+
+#[tokio::test]
+#[ignore = "needs bubblewrap and root; run scripts/test"]
 async fn devices_and_sys_appear_only_when_given() {
     // Two more names for /dev/zero, open to one group only, as a card's node may be.
     let folder = tempfile::tempdir_in("/dev").unwrap();
