@@ -1,1 +1,25 @@
 //! Troupe's identity service: realms, members, keys and credentials.
+
+mod config;
+mod error;
+mod issuer;
+pub mod limits;
+mod listener;
+mod metrics;
+mod routes;
+mod service;
+mod store;
+mod tls;
+mod token;
+mod upkeep;
+mod view;
+mod writer;
+
+pub use config::AisConfig;
+pub use error::Error;
+pub use listener::{Connection, Listener, PeerAddr};
+pub use service::{ActorRecord, Ais};
+pub use tls::Tls;
+
+const HOUR: u64 = 3600;
+const DAY: u64 = 24 * HOUR;

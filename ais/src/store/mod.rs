@@ -1,0 +1,132 @@
+//! The database: SQLite or PostgreSQL behind the same queries.
+//!
+//! Every write holds the lock on the one row of `ais_server`, so writes are serial across all servers that share the
+//! database. That is what makes "check, then write" safe in the functions below this module.
+
+pub(crate) mod actors;
+mod connect;
+pub(crate) mod invites;
+pub(crate) mod keys;
+pub(crate) mod members;
+pub(crate) mod realms;
+pub(crate) mod sponsors;
+
+use std::str::FromStr;
+
+use sqlx::pool::PoolConnection;
+use sqlx::{Any, AnyConnection, AnyPool, Transaction, query, query_scalar};
+use troupe_protocol::{CLOCK_SKEW_SECS, SecretKey};
+use troupe_uplink::api::Signers;
+
+use crate::DAY;
+use crate::error::{Error, Result};
+
+/// How long something that has expired or was revoked is remembered, so that a refusal can still say which.
+const REMEMBER_SECS: u64 = 30 * DAY;
+const FOREVER: i64 = i64::MAX;
+
+pub(crate) struct Store {
+    readers: AnyPool,
+    /// One connection, so that this server's writers queue here rather than spin on the database's lock.
+    writer: AnyPool,
+    pub(crate) root: SecretKey,
+    pub(crate) turn_secret: String,
+}
+
+/// A write in progress. Dropping it undoes it.
+pub(crate) struct Write {
+    pub(crate) db: Transaction<'static, Any>,
+    /// Greater than that of every earlier write.
+    revision: i64,
+}
+
+impl Store {
+    pub(crate) async fn read(&self) -> Result<PoolConnection<Any>> {
+        Ok(self.readers.acquire().await?)
+    }
+
+    pub(crate) async fn write(&self) -> Result<Write> {
+        let mut db = self.writer.begin().await?;
+        let bump = query_scalar("UPDATE ais_server SET revision = revision + 1 RETURNING revision");
+        let revision = bump.fetch_one(&mut *db).await?;
+        Ok(Write { db, revision })
+    }
+
+    /// Deletes what is no longer needed, a few thousand rows to a write so that other writes get their turn.
+    pub(crate) async fn sweep(&self, now: u64) -> Result<()> {
+        let long_ago = now.saturating_sub(REMEMBER_SECS);
+        let deletions = [
+            (actors::SWEEP, now.saturating_sub(CLOCK_SKEW_SECS)),
+            (keys::SWEEP, now.saturating_sub(DAY)),
+            ("DELETE FROM ais_invites WHERE expires_at < $1", long_ago),
+            ("DELETE FROM ais_realm_secrets WHERE valid_until < $1", long_ago),
+            (
+                "DELETE FROM ais_nonces WHERE nonce IN (SELECT nonce FROM ais_nonces WHERE keep_until < $1 LIMIT 5000)",
+                now,
+            ),
+        ];
+        for (deletion, before) in deletions {
+            loop {
+                let mut write = self.write().await?;
+                if query(deletion).bind(before as i64).execute(&mut *write.db).await?.rows_affected() == 0 {
+                    break;
+                }
+                write.commit().await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Write {
+    /// Returns once the write would survive a power cut.
+    pub(crate) async fn commit(self) -> Result<()> {
+        Ok(self.db.commit().await?)
+    }
+
+    /// Refuses a request that was seen before. Only those of members and realm secrets get this far.
+    pub(crate) async fn spend_nonce(&mut self, signers: &Signers) -> Result<()> {
+        let insert = query("INSERT INTO ais_nonces VALUES ($1, $2) ON CONFLICT DO NOTHING");
+        // Another server's clock may be behind ours.
+        let insert = insert.bind(hex::encode(signers.nonce)).bind((signers.stale_at + CLOCK_SKEW_SECS) as i64);
+        match insert.execute(&mut *self.db).await?.rows_affected() {
+            0 => Err(Error::unauthorized("this request is a replay of an earlier one; sign it with a new nonce")),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The revision of the last write.
+pub(crate) async fn revision(db: &mut AnyConnection) -> Result<i64> {
+    Ok(query_scalar("SELECT revision FROM ais_server").fetch_one(db).await?)
+}
+
+/// Refuses to add to a table that has `limit` rows by `count`.
+async fn check_room(db: &mut AnyConnection, count: &'static str, limit: i64, what: &str) -> Result<()> {
+    if query_scalar::<_, i64>(count).fetch_one(db).await? >= limit {
+        return Err(Error::conflict(format_args!("this server has reached its limit of {limit} {what}")));
+    }
+    Ok(())
+}
+
+fn damaged() -> Error {
+    Error::Database("a stored value is damaged; restore a backup".into())
+}
+
+fn parse<T: FromStr>(text: &str) -> Result<T> {
+    text.parse().map_err(|_| damaged())
+}
+
+/// An empty text stands for none.
+fn parse_optional<T: FromStr>(text: &str) -> Result<Option<T>> {
+    (!text.is_empty()).then(|| parse(text)).transpose()
+}
+
+fn parse_seed(text: &str) -> Result<SecretKey> {
+    hex::FromHex::from_hex(text).map(SecretKey::from_seed).map_err(|_| damaged())
+}
+
+/// Zero stands for never.
+fn happened(time: i64) -> Option<u64> {
+    (time != 0).then_some(time as u64)
+}

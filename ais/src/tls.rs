@@ -1,0 +1,102 @@
+//! The server's TLS certificate.
+
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::Arc;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    PublicKeyData, SignatureAlgorithm,
+};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::TlsAcceptor;
+use troupe_protocol::{PublicKey, SecretKey};
+use troupe_uplink::api;
+use url::Url;
+
+use crate::error::{Error, Result};
+
+/// A certificate and its key, for TLS 1.3.
+#[derive(Clone)]
+pub struct Tls(pub(crate) TlsAcceptor);
+
+impl Tls {
+    /// A certificate from a public authority: `cert` holds the chain, the server's own certificate first.
+    pub fn from_pem_files(cert: impl AsRef<Path>, key: impl AsRef<Path>) -> Result<Self> {
+        let (cert, key) = (cert.as_ref(), key.as_ref());
+        let read = |path| api::read_text(path).map_err(|error| Error::file(path, error));
+        let chain = CertificateDer::pem_slice_iter(read(cert)?.as_bytes()).collect::<std::result::Result<Vec<_>, _>>();
+        let chain = chain.ok().filter(|chain| !chain.is_empty());
+        let chain = chain.ok_or_else(|| Error::file(cert, "it holds no certificate in PEM (BEGIN CERTIFICATE)"))?;
+        let secret = PrivateKeyDer::from_pem_slice(read(key)?.as_bytes())
+            .map_err(|_| Error::file(key, "it holds no unencrypted private key in PEM (BEGIN PRIVATE KEY)"))?;
+        Self::new(chain, secret).map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => {
+                Error::file(key, format_args!("it is not the key of the first certificate in {}", cert.display()))
+            }
+            error => failed(error),
+        })
+    }
+
+    /// The leaf's key is new each time and never stored. Neither certificate expires, since the pin does not.
+    pub(crate) fn self_issued(root: &SecretKey, public_url: &Url) -> Result<Self> {
+        let root = RootSigner(root, root.public());
+        let mut authority = CertificateParams::default();
+        authority.distinguished_name.push(DnType::CommonName, api::ROOT_NAME);
+        authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+
+        let host = public_url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let mut leaf = CertificateParams::new([api::PINNED_NAME.to_owned(), host.to_owned()]).map_err(failed)?;
+        leaf.distinguished_name.push(DnType::CommonName, "Troupe server");
+        leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        leaf.use_authority_key_identifier_extension = true;
+
+        let key = KeyPair::generate().map_err(failed)?;
+        let leaf = leaf.signed_by(&key, &Issuer::from_params(&authority, &root)).map_err(failed)?;
+        let chain = vec![leaf.into(), authority.self_signed(&root).map_err(failed)?.into()];
+        Self::new(chain, PrivateKeyDer::Pkcs8(key.serialize_der().into())).map_err(failed)
+    }
+
+    fn new(
+        chain: Vec<CertificateDer<'static>>,
+        key: PrivateKeyDer<'static>,
+    ) -> std::result::Result<Self, rustls::Error> {
+        let config = ServerConfig::builder_with_provider(api::crypto_provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)?;
+        Ok(Self(Arc::new(config).into()))
+    }
+}
+
+impl std::fmt::Debug for Tls {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Tls").finish_non_exhaustive()
+    }
+}
+
+fn failed(cause: impl Display) -> Error {
+    Error::Tls(cause.to_string())
+}
+
+/// A certificate starts with the byte 0x30 and a labelled message with 0, so neither can pass for the other.
+struct RootSigner<'a>(&'a SecretKey, PublicKey);
+
+impl PublicKeyData for RootSigner<'_> {
+    fn der_bytes(&self) -> &[u8] {
+        self.1.as_bytes()
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        &rcgen::PKCS_ED25519
+    }
+}
+
+impl rcgen::SigningKey for RootSigner<'_> {
+    fn sign(&self, message: &[u8]) -> std::result::Result<Vec<u8>, rcgen::Error> {
+        Ok(self.0.sign_unlabelled(message).to_vec())
+    }
+}
