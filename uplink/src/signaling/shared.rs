@@ -91,10 +91,8 @@ impl Shared {
         self.seal(Flow::ActrRelay(ActrRelay { source, credential, target, payload: Some(payload) })).1
     }
 
-    /// The server knows its own keys, so the certificate stays behind.
     fn sender(&self) -> (ActrId, AIdCredential) {
-        let credential = AIdCredential { key_certificate: None, ..self.credentials.current().credential.clone() };
-        (self.credentials.id().clone(), credential)
+        (self.credentials.id().clone(), self.credentials.current().credential.clone())
     }
 
     fn seal(&self, flow: Flow) -> (u64, Message) {

@@ -1,0 +1,84 @@
+//! The server's handle, and the state that its sockets share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::routing::get;
+use parking_lot::RwLock;
+use prometheus_client::registry::Registry;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use troupe_ais::Ais;
+use troupe_uplink::signaling::rules;
+
+use crate::directory::Directory;
+use crate::metrics::Metrics;
+use crate::quotas::Quotas;
+use crate::{SignalingConfig, door};
+
+pub(crate) const SHUTTING_DOWN: &str = "the server is shutting down";
+
+/// A signaling server. Its sockets close when the last clone is dropped, counting those in its routers.
+#[derive(Clone)]
+pub struct Signaling {
+    pub(crate) hub: Arc<Hub>,
+    _stop_on_drop: Arc<DropGuard>,
+}
+
+pub(crate) struct Hub {
+    pub(crate) ais: Ais,
+    pub(crate) config: SignalingConfig,
+    pub(crate) directory: RwLock<Directory>,
+    pub(crate) quotas: Quotas,
+    pub(crate) metrics: Metrics,
+    pub(crate) sockets_opened: AtomicU64,
+    pub(crate) sockets: TaskTracker,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Signaling {
+    pub fn new(ais: Ais, config: SignalingConfig) -> Self {
+        let hub = Hub {
+            ais,
+            directory: RwLock::new(Directory::new(config.max_sockets_per_member)),
+            quotas: Quotas::new(&config),
+            metrics: Metrics::new(),
+            sockets_opened: AtomicU64::new(0),
+            sockets: TaskTracker::new(),
+            stop: CancellationToken::new(),
+            config,
+        };
+        Self { _stop_on_drop: Arc::new(hub.stop.clone().drop_guard()), hub: Arc::new(hub) }
+    }
+
+    /// `/signaling/ws` and `/signaling/health`. Serve it with `ConnectInfo<troupe_ais::PeerAddr>`.
+    pub fn router(&self) -> Router {
+        Router::new()
+            .route(rules::PATH, get(door::open))
+            .route("/signaling/health", get(health))
+            .with_state(self.clone())
+    }
+
+    /// Adds the metrics whose names start with `signaling_`.
+    pub fn register_metrics(&self, registry: &mut Registry) {
+        self.hub.metrics.register(registry);
+    }
+
+    /// Closes every socket with code 1001, and refuses new ones. Takes a few seconds at most.
+    pub async fn shutdown(&self) {
+        self.hub.stop.cancel();
+        self.hub.sockets.close();
+        self.hub.sockets.wait().await;
+    }
+}
+
+async fn health(State(signaling): State<Signaling>) -> (StatusCode, &'static str) {
+    if signaling.hub.stop.is_cancelled() {
+        (StatusCode::SERVICE_UNAVAILABLE, SHUTTING_DOWN)
+    } else {
+        (StatusCode::OK, "ok")
+    }
+}
