@@ -187,13 +187,22 @@ fn file(home: &Path) -> PathBuf {
 }
 
 /// Keeps two joins in one home from both spending an invite.
-fn lock(home: &Path) -> Result<File, Error> {
+struct JoinLock(File);
+
+impl Drop for JoinLock {
+    /// Closing is not enough while a child that is being started has a copy of the descriptor.
+    fn drop(&mut self) {
+        self.0.unlock().ok();
+    }
+}
+
+fn lock(home: &Path) -> Result<JoinLock, Error> {
     home::create_private_dir(home).map_err(|error| Error::storage(home, error))?;
     let path = home.join("join.lock");
     let file = home::private_file().create(true).open(&path).map_err(|error| Error::storage(&path, error))?;
     match file.try_lock() {
         Err(fs::TryLockError::WouldBlock) => Err(Error::storage(home, "another join is under way there; wait for it")),
         // A file system without locks is no reason to refuse.
-        Ok(()) | Err(fs::TryLockError::Error(_)) => Ok(file),
+        Ok(()) | Err(fs::TryLockError::Error(_)) => Ok(JoinLock(file)),
     }
 }
