@@ -6,6 +6,7 @@ use prost::Message;
 use troupe_protocol::wire::actr::{Ping, Profile, ServiceAvailabilityState, ServiceDependencyState, ServiceLocation};
 use troupe_protocol::{ActrId, ErrorResponse, codes};
 
+use crate::facts::Facts;
 use crate::peer::{ShortId, short};
 
 pub(crate) const MAX_POWER_RESERVE: f32 = 5.0;
@@ -25,15 +26,19 @@ pub(crate) struct Figures {
     pub(crate) dependencies: Option<ServiceDependencyState>,
     pub(crate) position: Option<Position>,
     pub(crate) profile: Option<Arc<Profile>>,
+    pub(crate) facts: Facts,
     pub(crate) sticky_clients: Option<Arc<[ShortId]>>,
 }
 
 impl Figures {
     /// The figures once `ping` has been heard.
     pub(crate) fn after(&self, ping: Ping) -> Result<Self, ErrorResponse> {
-        let profile = match ping.profile {
-            Some(profile) if self.profile.as_deref() != Some(&profile) => Some(Arc::new(checked(profile)?)),
-            _ => self.profile.clone(),
+        let (facts, profile) = match ping.profile {
+            Some(profile) if self.profile.as_deref() != Some(&profile) => {
+                let profile = checked(profile)?;
+                (Facts::of(&profile), Some(Arc::new(profile)))
+            }
+            _ => (self.facts.clone(), self.profile.clone()),
         };
         let sticky = ping.sticky_client_ids.iter().take(MAX_STICKY_CLIENTS);
         let sticky: Vec<_> =
@@ -46,6 +51,7 @@ impl Figures {
             position: profile.as_ref().and_then(|profile| Position::of(profile.location.as_ref()?)),
             sticky_clients: (!sticky.is_empty()).then(|| sticky.into()),
             profile,
+            facts,
         })
     }
 

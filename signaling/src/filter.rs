@@ -4,11 +4,12 @@ use std::fmt;
 
 use troupe_protocol::wire::actr::requirement::Condition;
 use troupe_protocol::wire::actr::{
-    Requirement, RouteCandidatesRequest, ServiceAvailabilityState as Availability,
+    Profile, Requirement, RouteCandidatesRequest, ServiceAvailabilityState as Availability,
     ServiceDependencyState as Dependencies,
 };
 use troupe_protocol::{ErrorResponse, codes, printable};
 
+use crate::facts::Fact;
 use crate::figures::Figures;
 
 /// Each is checked against every candidate.
@@ -19,15 +20,14 @@ const MAX_TEXT_BYTES: usize = 256;
 pub(crate) struct Filter<'a> {
     health: Option<Availability>,
     dependencies: Option<Dependencies>,
-    requirements: &'a [Requirement],
+    requirements: Vec<(&'a str, &'a Condition, Fact)>,
 }
 
 /// What was wanted, and what the candidate has.
 pub(crate) enum Unmet<'a> {
     Health(Availability, Option<Availability>),
     Dependencies(Dependencies, Option<Dependencies>),
-    Label(&'a str, &'a str, Option<&'a str>),
-    Resource(&'a str, f64, Option<f64>),
+    Requirement(&'a str, &'a Condition, Option<&'a Profile>),
 }
 
 impl<'a> Filter<'a> {
@@ -36,6 +36,7 @@ impl<'a> Filter<'a> {
         if request.requirements.len() > MAX_REQUIREMENTS {
             return Err(bad(format!("a query may have at most {MAX_REQUIREMENTS} requirements")));
         }
+        let mut requirements = Vec::new();
         for Requirement { name, condition } in &request.requirements {
             let fault = match condition {
                 _ if name.len() > MAX_TEXT_BYTES => {
@@ -46,7 +47,10 @@ impl<'a> Filter<'a> {
                 Some(Condition::Equals(value)) if value.len() > MAX_TEXT_BYTES => {
                     format!("asks for a value of more than {MAX_TEXT_BYTES} bytes")
                 }
-                Some(_) => continue,
+                Some(condition) => {
+                    requirements.push((name.as_str(), condition, Fact::wanted(name, condition)));
+                    continue;
+                }
             };
             return Err(bad(format!("the requirement on {name:?} {fault}")));
         }
@@ -58,27 +62,17 @@ impl<'a> Filter<'a> {
         Ok(Self {
             health: health.transpose().map_err(unknown)?,
             dependencies: dependencies.transpose().map_err(unknown)?,
-            requirements: &request.requirements,
+            requirements,
         })
     }
 
     /// The conditions that `figures` fail. As in actr, a state that was never reported passes all but the strictest.
-    pub(crate) fn unmet(&self, figures: &'a Figures) -> impl Iterator<Item = Unmet<'a>> + use<'a> {
+    pub(crate) fn unmet<'b>(&'b self, figures: &'b Figures) -> impl Iterator<Item = Unmet<'b>> {
         let health = self.health.filter(|wanted| figures.availability.unwrap_or(Availability::Degraded) > *wanted);
         let dependencies =
             self.dependencies.filter(|wanted| figures.dependencies.unwrap_or(Dependencies::Warning) > *wanted);
-        let profile = figures.profile.as_deref();
-        let requirements =
-            self.requirements.iter().filter_map(move |Requirement { name, condition }| match condition.as_ref()? {
-                Condition::Equals(wanted) => {
-                    let actual = profile.and_then(|profile| profile.labels.get(name)).map(String::as_str);
-                    (actual != Some(wanted)).then_some(Unmet::Label(name, wanted, actual))
-                }
-                Condition::AtLeast(wanted) => {
-                    let actual = profile.and_then(|profile| profile.resources.get(name)).copied();
-                    actual.is_none_or(|actual| actual < *wanted).then_some(Unmet::Resource(name, *wanted, actual))
-                }
-            });
+        let requirements = (self.requirements.iter().filter(|(_, _, fact)| !figures.facts.meet(*fact)))
+            .map(|(name, condition, _)| Unmet::Requirement(name, condition, figures.profile.as_deref()));
         (health.map(|wanted| Unmet::Health(wanted, figures.availability)).into_iter())
             .chain(dependencies.map(|wanted| Unmet::Dependencies(wanted, figures.dependencies)))
             .chain(requirements)
@@ -103,9 +97,13 @@ impl fmt::Display for Unmet<'_> {
                 format!("at least {}", wanted.as_str_name()),
                 actual.map(|state| state.as_str_name().into()),
             ),
-            Self::Label(name, wanted, actual) => (name, format!("{wanted:?}"), actual.map(|text| format!("{text:?}"))),
-            Self::Resource(name, wanted, actual) => {
-                (name, format!("at least {wanted}"), actual.map(|amount| amount.to_string()))
+            Self::Requirement(name, Condition::Equals(wanted), profile) => (
+                name,
+                format!("{wanted:?}"),
+                profile.and_then(|it| it.labels.get(name)).map(|text| format!("{text:?}")),
+            ),
+            Self::Requirement(name, Condition::AtLeast(wanted), profile) => {
+                (name, format!("at least {wanted}"), profile.and_then(|it| it.resources.get(name)).map(f64::to_string))
             }
         };
         match actual {

@@ -5,6 +5,7 @@ mod deadlines;
 mod directory;
 mod discovery;
 mod door;
+mod facts;
 mod figures;
 mod filter;
 #[cfg(test)]

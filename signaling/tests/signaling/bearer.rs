@@ -2,9 +2,9 @@
 
 use futures_util::SinkExt;
 use prost::Message as _;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::Message;
+use troupe_protocol::SecretKey;
+use troupe_protocol::wire::actr::acl_rule::SourceRealm;
 use troupe_protocol::wire::actr::register_response::RegisterOk;
 use troupe_protocol::wire::actr::route_candidates_request::NodeSelectionCriteria;
 use troupe_protocol::wire::actr::*;
@@ -13,7 +13,6 @@ use troupe_protocol::wire::signaling::signaling_envelope::Flow;
 use troupe_protocol::wire::signaling::signaling_to_actr::Payload as Reply;
 use troupe_protocol::wire::signaling::{PeerToSignaling, actr_relay::Payload};
 use troupe_protocol::wire::webrtc::session_description::Type;
-use troupe_protocol::{SecretKey, wire::actr::acl_rule::SourceRealm};
 use troupe_uplink::{Credentials, Enrolment, NewRealm, unix_now};
 
 use crate::bench::*;
@@ -21,13 +20,7 @@ use crate::raw::Raw;
 
 /// Both of the AIS's replies have the same fields.
 async fn post(bench: &Bench, route: &str, secret: &str, body: Vec<u8>) -> RegisterOk {
-    let head = format!(
-        "POST /ais/{route} HTTP/1.0\r\nx-actrix-realm-secret: {secret}\r\ncontent-length: {}\r\n\r\n",
-        body.len()
-    );
-    let (mut stream, mut reply) = (TcpStream::connect(bench.address).await.unwrap(), Vec::new());
-    stream.write_all(&[head.into_bytes(), body].concat()).await.unwrap();
-    soon(stream.read_to_end(&mut reply)).await.unwrap();
+    let reply = bench.http(&format!("POST /ais/{route} HTTP/1.0\r\nx-actrix-realm-secret: {secret}"), &body).await;
     let body = reply.windows(4).position(|window| window == b"\r\n\r\n").unwrap() + 4;
     match RegisterResponse::decode(&reply[body..]).unwrap().result {
         Some(register_response::Result::Success(granted)) => granted,

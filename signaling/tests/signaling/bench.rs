@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use prometheus_client::registry::Registry;
 use tempfile::TempDir;
-use tokio::net::TcpSocket;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 use troupe_ais::{Ais, AisConfig, Listener, PeerAddr};
@@ -126,8 +127,19 @@ impl Bench {
     /// Stops the server's one thread until the result is dropped. Its sockets stay open.
     pub(crate) fn freeze(&self) -> impl Sized + use<> {
         let (thaw, frozen) = std::sync::mpsc::sync_channel::<()>(0);
-        self.running.as_ref().unwrap().runtime.as_ref().unwrap().spawn(async move { frozen.recv() });
+        self.running.as_ref().unwrap().runtime.as_ref().unwrap().spawn(async move { frozen.iter().count() });
+        // Returns once the task has the thread.
+        thaw.send(()).unwrap();
         thaw
+    }
+
+    /// The whole reply to a plain HTTP request, given its first line and any headers.
+    pub(crate) async fn http(&self, head: &str, body: &[u8]) -> Vec<u8> {
+        let head = format!("{head}\r\ncontent-length: {}\r\n\r\n", body.len());
+        let (mut stream, mut reply) = (TcpStream::connect(self.address).await.unwrap(), Vec::new());
+        stream.write_all(&[head.as_bytes(), body].concat()).await.unwrap();
+        soon(stream.read_to_end(&mut reply)).await.unwrap();
+        reply
     }
 
     /// The value of a series, such as `errors_total{code="429"}`; 0 if it is absent.

@@ -79,12 +79,12 @@ async fn a_subnet_has_rates_for_messages_and_for_connections() {
 
 #[tokio::test]
 async fn the_client_paces_itself_under_the_rate_it_was_told() {
-    let bench = Bench::limited(SignalingConfig::default().socket_message_rate(100, 100)).await;
+    let bench = Bench::limited(SignalingConfig::default().socket_message_rate(20, 200)).await;
     let (caller, mut echo) = (bench.actor("Caller", "*").await, bench.actor("Echo", "*").await);
-    for number in 0..250 {
+    for number in 0..230 {
         caller.send(&echo.id(), candidate(number)).await;
     }
-    for number in 0..250 {
+    for number in 0..230 {
         assert_eq!(echo.relayed().await.1, candidate(number));
     }
     assert_eq!(bench.metric(r#"errors_total{code="429"}"#), 0);
@@ -92,7 +92,9 @@ async fn the_client_paces_itself_under_the_rate_it_was_told() {
 
 #[tokio::test]
 async fn a_members_actors_are_counted_once_they_have_proved_themselves() {
-    let bench = Bench::limited(SignalingConfig::default().max_sockets_per_member(2).max_sockets(5)).await;
+    let bench =
+        Bench::limited(SignalingConfig::default().max_sockets_per_member(2).max_sockets(5).proof_timeout(60 * SECOND))
+            .await;
     let (first, third) = (bench.actor("Echo", "*").await, bench.register("Echo", "*").await);
     let (mut unproved, nonce) = Raw::challenged(&bench, &third).await;
     let second = bench.actor("Echo", "*").await;

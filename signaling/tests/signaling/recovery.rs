@@ -1,5 +1,6 @@
 //! Lost sockets, lost servers, and two processes with one key.
 
+use troupe_protocol::wire::actr::RouteCandidatesRequest;
 use troupe_uplink::signaling::{Event, Options};
 use troupe_uplink::{Error, unix_now};
 
@@ -47,11 +48,9 @@ async fn a_hundred_actors_are_all_back_after_a_restart() {
 
     // That wait has brought every actor to its longest delay.
     bench.revive().await;
-    let revived = std::time::Instant::now();
     for actor in actors.iter_mut().chain([&mut caller]) {
         actor.comes_back().await;
     }
-    println!("all back after {:?}", revived.elapsed());
     assert_eq!(caller.find("Echo").await.len(), 100);
     let late = bench.actor("Late", "*").await;
     assert_eq!(caller.event().await, Event::Up(late.id()), "the subscription is back too");
@@ -83,6 +82,23 @@ async fn a_credential_that_the_server_refuses_is_replaced_before_connecting() {
 }
 
 #[tokio::test]
+async fn a_request_and_a_report_whose_credential_ran_out_on_the_way_are_sent_again() {
+    let bench = Bench::with(|ais| ais.credential_lifetime(4 * SECOND), Default::default()).await;
+    let (caller, echo) = (bench.actor("Caller", "*").await, bench.actor("Echo", "*").await);
+    let frozen = bench.freeze();
+    echo.client.report(power(4.0));
+    let expired = |actor: &Actor| unix_now() >= actor.credentials.current().identity.expires_at;
+    let (found, ()) = tokio::join!(caller.find("Echo"), async {
+        until(async || expired(&caller) && expired(&echo)).await;
+        drop(frozen);
+    });
+    assert_eq!(found, [echo.id()]);
+    let request = RouteCandidatesRequest { with_details: Some(true), ..idlest("Echo") };
+    until(async || caller.client.route(request.clone()).await.unwrap().details[0].power_reserve() == 4.0).await;
+    assert!(bench.metric(r#"errors_total{code="401"}"#) >= 2);
+}
+
+#[tokio::test]
 async fn the_client_notices_a_silent_server() {
     let bench = Bench::start().await;
     let options = Options::default().silence_limit(2 * SECOND);
@@ -99,7 +115,10 @@ async fn a_shutdown_says_so_and_a_first_attempt_fails_at_once() {
     let mut bench = Bench::start().await;
     let mut raw = Raw::proved(&bench, &bench.register("Echo", "*").await).await;
     let (mut echo, waiting) = (bench.actor("Echo", "*").await, bench.register("Echo", "*").await);
+    let health = async || bench.http("GET /signaling/health HTTP/1.0", &[]).await;
+    assert!(health().await.starts_with(b"HTTP/1.0 200"));
     soon(bench.server().shutdown()).await;
+    assert!(health().await.starts_with(b"HTTP/1.0 503"));
     assert_eq!(bench.metric("sockets"), 0);
     assert!(raw.closed(1001).await.contains("shutting down"));
     assert!(matches!(echo.event().await, Event::Disconnected(cause) if cause.to_string().contains("shutting down")));
