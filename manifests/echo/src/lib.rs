@@ -1,1 +1,3 @@
-//! An example service and its client.
+//! The messages, trait and client of `proto/echo.proto`. The programs that use them are in `examples/`.
+
+troupe_actors::include_proto!("echo");

@@ -1,0 +1,218 @@
+//! Calls, tells and the opening of streams, each with its deadline.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use troupe_protocol::wire::actr::{Direction, RpcEnvelope};
+
+use crate::payload::within_limit;
+use crate::session::Session;
+use crate::stream::{StreamSide, WINDOW_BYTES};
+use crate::{DataChunk, Error, ErrorKind, Lane, Method, Payload, Receiver, Result, Sender, Target, TraceContext};
+
+/// actr's default, for a call and for the opening of a stream.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// Stands in for timeouts too long to add to the clock.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// The pauses before the further tries of an idempotent call.
+const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(500)];
+
+impl Target {
+    /// A call to a unary method. Generated clients are made of this and the three below.
+    pub fn unary<I: Payload, O: Payload>(&self, method: Method, request: I) -> Request<O> {
+        Request(self.order(method, Some(request.into_bytes())), PhantomData)
+    }
+
+    /// Opens a stream of requests that gets one reply.
+    pub fn client_stream<I: Payload, O: Payload>(&self, method: Method) -> Opening<(Sender<I>, Reply<O>)> {
+        Opening(self.order(method, None), |sender, receiver| (sender.cast(), Reply(receiver.cast())))
+    }
+
+    /// Sends one request that gets a stream of replies.
+    pub fn server_stream<I: Payload, O: Payload>(&self, method: Method, request: I) -> Opening<Receiver<O>> {
+        Opening(self.order(method, Some(request.into_bytes())), |sender, receiver| {
+            sender.finish();
+            receiver.cast()
+        })
+    }
+
+    /// Opens a stream each way.
+    pub fn two_way<I: Payload, O: Payload>(&self, method: Method) -> Opening<(Sender<I>, Receiver<O>)> {
+        Opening(self.order(method, None), |sender, receiver| (sender.cast(), receiver.cast()))
+    }
+
+    /// Sends one of actr's plain chunks on a stream lane, to whoever listens there for its stream id; see
+    /// [`Node::chunks`](crate::Node::chunks). Use a sticky target or an instance, so that all reach the same actor.
+    pub async fn send_chunk(&self, lane: Lane, chunk: DataChunk) -> Result<()> {
+        if !matches!(lane, Lane::StreamReliable | Lane::StreamLatencyFirst) {
+            return Err(Error::invalid("chunks travel on Lane::StreamReliable or Lane::StreamLatencyFirst"));
+        }
+        let chunk = &DataChunk { payload: within_limit(chunk.payload)?, direction: None, ..chunk };
+        self.first_to_start(|session| async move { session.send(lane, chunk.clone()).await }).await
+    }
+
+    fn order(&self, method: Method, payload: Option<Bytes>) -> Order {
+        Order { target: self.clone(), method, payload, timeout: None }
+    }
+}
+
+/// What calls, tells and openings have in common.
+struct Order {
+    target: Target,
+    method: Method,
+    payload: Option<Bytes>,
+    timeout: Option<Duration>,
+}
+
+impl Order {
+    fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout.unwrap_or(DEFAULT_TIMEOUT).min(LONGEST_TIMEOUT)
+    }
+
+    async fn carry_out<T, F>(&self, deadline: Instant, attempt: impl Fn(Arc<Session>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        self.payload.clone().map(within_limit).transpose().map_err(Error::before_start)?;
+        let tries = async {
+            let mut outcome = self.target.first_to_start(&attempt).await;
+            for pause in RETRY_PAUSES.into_iter().filter(|_| self.method.idempotent) {
+                match &outcome {
+                    Err(error) if error.kind() == ErrorKind::Unavailable && !error.not_started() => {}
+                    _ => break,
+                }
+                tokio::time::sleep(pause).await;
+                outcome = self.target.first_to_start(&attempt).await.map_err(Error::after_start);
+            }
+            outcome
+        };
+        tokio::time::timeout_at(deadline, tries).await.unwrap_or_else(|_| {
+            let (route, timeout) = (&self.method.route, self.timeout.unwrap_or(DEFAULT_TIMEOUT));
+            Err(Error::new(ErrorKind::TimedOut, format_args!("{route} got no answer within {timeout:?}")))
+        })
+    }
+
+    fn envelope(&self, direction: Direction, deadline: Option<Instant>) -> RpcEnvelope {
+        let trace = TraceContext::current();
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        RpcEnvelope {
+            route_key: self.method.route.to_string(),
+            payload: self.payload.clone(),
+            direction: Some(direction.into()),
+            request_id: self.target.node.next_request_id(),
+            // Rounded up, so that the callee's deadline is never the earlier one.
+            timeout_ms: left.map_or(0, |left| left.as_millis() as i64 + 1),
+            traceparent: trace.as_ref().map(TraceContext::traceparent),
+            tracestate: trace.as_ref().and_then(TraceContext::tracestate).map(str::to_owned),
+            ..RpcEnvelope::default()
+        }
+    }
+
+    async fn call(&self, session: Arc<Session>, deadline: Instant) -> Result<Bytes> {
+        let (request, lane) = (self.envelope(Direction::Request, Some(deadline)), self.method.request_lane());
+        let (_cancels_on_drop, answer) = session.expect(&request.request_id, lane, None)?;
+        session.send(lane, request).await?;
+        answered(answer).await
+    }
+
+    async fn open(&self, session: Arc<Session>, deadline: Option<Instant>) -> Result<(Sender<()>, Receiver<()>)> {
+        if !session.peer().id.has_key() {
+            let why = format!("{} is an actr actor, and actr has no streaming methods", session.peer().id);
+            return Err(Error::new(ErrorKind::NotImplemented, why).before_start());
+        }
+        let request = self.envelope(Direction::Request, deadline);
+        let request = RpcEnvelope { opens_stream: Some(true), credit: Some(WINDOW_BYTES), ..request };
+        let (id, lane) = (request.request_id.clone(), self.method.request_lane());
+        let side = StreamSide { session: session.clone(), id, direction: Direction::Request, deadline };
+        let (sender, receiver, feed) = side.open(&self.method);
+        let (call, started) = session.expect(&request.request_id, lane, Some(feed))?;
+        session.send(lane, request).await?;
+        answered(started).await?;
+        Ok((sender, receiver.owning(call)))
+    }
+}
+
+async fn answered(answer: oneshot::Receiver<Result<Bytes>>) -> Result<Bytes> {
+    answer.await.unwrap_or_else(|_| Err(Error::unavailable("this node has stopped")))
+}
+
+/// A call that is made when it is awaited. Dropping it on the way cancels it.
+#[must_use = "nothing is sent until the request is awaited"]
+pub struct Request<O>(Order, PhantomData<fn() -> O>);
+
+impl<O> Request<O> {
+    /// The time for the whole call, finding and reaching the actor included; 30 s by default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.0.timeout = Some(timeout);
+        self
+    }
+
+    /// Sends the request as a tell: this returns once it is on its way, and no reply or error comes back.
+    pub async fn tell(self) -> Result<()> {
+        let order = &self.0;
+        let tell = |session: Arc<Session>| async move {
+            session.send(order.method.request_lane(), order.envelope(Direction::Tell, None)).await
+        };
+        order.carry_out(order.deadline(), tell).await
+    }
+}
+
+impl<O: Payload> IntoFuture for Request<O> {
+    type Output = Result<O>;
+    type IntoFuture = BoxFuture<'static, Result<O>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let order = self.0;
+        Box::pin(async move {
+            let deadline = order.deadline();
+            O::from_bytes(order.carry_out(deadline, |session| order.call(session, deadline)).await?)
+        })
+    }
+}
+
+/// A stream that is opened when this is awaited, which takes until its handler has started.
+#[must_use = "nothing is sent until the opening is awaited"]
+pub struct Opening<T>(Order, fn(Sender<()>, Receiver<()>) -> T);
+
+impl<T> Opening<T> {
+    /// The time for the whole stream. By default it has 30 s to open, and then no deadline.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.0.timeout = Some(timeout);
+        self
+    }
+}
+
+impl<T: 'static> IntoFuture for Opening<T> {
+    type Output = Result<T>;
+    type IntoFuture = BoxFuture<'static, Result<T>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self(order, shape) = self;
+        Box::pin(async move {
+            let deadline = order.deadline();
+            let stream_deadline = order.timeout.map(|_| deadline);
+            let (sender, receiver) = order.carry_out(deadline, |session| order.open(session, stream_deadline)).await?;
+            Ok(shape(sender, receiver))
+        })
+    }
+}
+
+/// The one reply to a stream of requests. Dropping it cancels the call.
+#[must_use = "dropping the reply cancels the call"]
+pub struct Reply<O>(Receiver<O>);
+
+impl<O: Payload> IntoFuture for Reply<O> {
+    type Output = Result<O>;
+    type IntoFuture = BoxFuture<'static, Result<O>>;
+
+    fn into_future(mut self) -> Self::IntoFuture {
+        Box::pin(async move {
+            self.0.next().await?.ok_or_else(|| Error::new(ErrorKind::Decode, "the stream ended without its reply"))
+        })
+    }
+}

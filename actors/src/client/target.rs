@@ -1,0 +1,266 @@
+//! Whom a call goes to: one instance, or the best instance of a type.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+use troupe_protocol::wire::actr::requirement::Condition;
+use troupe_protocol::wire::actr::route_candidates_request::NodeSelectionCriteria;
+use troupe_protocol::wire::actr::{Requirement, RouteCandidatesRequest};
+
+use super::Candidates;
+use crate::session::Session;
+use crate::{ActrId, ActrType, Availability, Dependencies, Error, Location, Node, Path, Peer, Ranking, Result};
+
+/// How many instances one call tries at most.
+const SHORTLIST: u32 = 8;
+/// How long a ranking is used before a new one is fetched beside the calls.
+const RANKING_LIFE: Duration = Duration::from_secs(5);
+/// An instance that is up may come to meet the requirements without any event saying so.
+const RECHECK_WHILE_WAITING: Duration = Duration::from_secs(2);
+
+/// The actor that a client calls. Clones share their choice of instance.
+#[derive(Clone)]
+pub struct Target {
+    pub(super) node: Node,
+    aim: Aim,
+}
+
+#[derive(Clone)]
+enum Aim {
+    Instance(ActrId),
+    Type(Arc<Pool>),
+}
+
+struct Pool {
+    query: RouteCandidatesRequest,
+    sticky: bool,
+    shortlist: Arc<Mutex<Shortlist>>,
+    /// Lets the first of many calls ask the server for all of them.
+    fetching: tokio::sync::Mutex<()>,
+    refreshing: Mutex<Option<AbortOnDropHandle<()>>>,
+}
+
+#[derive(Default)]
+struct Shortlist {
+    ranked: Vec<ActrId>,
+    fetched: Option<Instant>,
+}
+
+impl Pool {
+    fn new(query: RouteCandidatesRequest, sticky: bool) -> Arc<Self> {
+        let (shortlist, fetching, refreshing) = Default::default();
+        Arc::new(Self { query, sticky, shortlist, fetching, refreshing })
+    }
+
+    fn best_untried(&self, tried: &[ActrId]) -> Option<ActrId> {
+        self.shortlist.lock().ranked.iter().find(|id| !tried.contains(id)).cloned()
+    }
+
+    /// No call waits for this, so calls go on over their open link while the server is away.
+    fn refresh_if_stale(&self, node: &Node) {
+        let mut shortlist = self.shortlist.lock();
+        if self.sticky || shortlist.fetched.is_none_or(|fetched| fetched.elapsed() < RANKING_LIFE) {
+            return;
+        }
+        shortlist.fetched = Some(Instant::now());
+        let (node, query, shortlist) = (node.clone(), self.query.clone(), self.shortlist.clone());
+        *self.refreshing.lock() = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            if let Some(found) = node.route(query).await.ok().filter(|found| !found.ranked.is_empty()) {
+                shortlist.lock().ranked = found.ranked.into_iter().map(|candidate| candidate.id).collect();
+            }
+        })));
+    }
+}
+
+impl Target {
+    pub(crate) fn instance(node: Node, id: ActrId) -> Self {
+        Self { node, aim: Aim::Instance(id) }
+    }
+
+    pub(crate) fn of_type(node: Node, target_type: ActrType) -> Self {
+        let factors = [Ranking::ExactMatchFirst, Ranking::MaximumPowerReserve, Ranking::MinimumMailboxBacklog];
+        let criteria = NodeSelectionCriteria {
+            candidate_count: SHORTLIST,
+            ranking_factors: factors.map(Into::into).into(),
+            ..NodeSelectionCriteria::default()
+        };
+        let query = RouteCandidatesRequest {
+            target_type,
+            criteria: Some(criteria),
+            with_details: Some(true),
+            ..RouteCandidatesRequest::default()
+        };
+        Self { node, aim: Aim::Type(Pool::new(query, false)) }
+    }
+
+    /// Stays with the first instance that answers until it fails, instead of following the ranking.
+    #[must_use]
+    pub fn sticky(mut self) -> Self {
+        if let Aim::Type(pool) = &mut self.aim {
+            *pool = Pool::new(pool.query.clone(), true);
+        }
+        self
+    }
+
+    /// Ranks by these factors, earlier ones first, instead of by fingerprint, power reserve and backlog.
+    #[must_use]
+    pub fn rank_by(self, factors: &[Ranking]) -> Self {
+        self.with_criteria(|criteria| criteria.ranking_factors = factors.iter().map(|&factor| factor.into()).collect())
+    }
+
+    /// Where the caller is, for [`Ranking::Nearest`].
+    #[must_use]
+    pub fn near(self, location: Location) -> Self {
+        self.with_query(|query| query.client_location = Some(location))
+    }
+
+    /// The schema that the caller was built for, for [`Ranking::ExactMatchFirst`]. Generated clients set it.
+    #[must_use]
+    pub fn fingerprint(self, fingerprint: &str) -> Self {
+        self.with_query(|query| query.client_fingerprint = fingerprint.to_owned())
+    }
+
+    /// Leaves out instances whose label `name` is not `value`.
+    #[must_use]
+    pub fn require_label(self, name: &str, value: &str) -> Self {
+        self.require(name, Condition::Equals(value.to_owned()))
+    }
+
+    /// Leaves out instances with less than `amount` of the resource `name`.
+    #[must_use]
+    pub fn require_resource(self, name: &str, amount: f64) -> Self {
+        self.require(name, Condition::AtLeast(amount))
+    }
+
+    /// Leaves out instances that report a worse state than these.
+    #[must_use]
+    pub fn require_health(self, availability: Availability, dependencies: Dependencies) -> Self {
+        self.with_criteria(|criteria| {
+            criteria.minimal_health_requirement = Some(availability.into());
+            criteria.minimal_dependency_requirement = Some(dependencies.into());
+        })
+    }
+
+    fn require(self, name: &str, condition: Condition) -> Self {
+        let requirement = Requirement { name: name.to_owned(), condition: Some(condition) };
+        self.with_query(|query| query.requirements.push(requirement))
+    }
+
+    fn with_criteria(self, change: impl FnOnce(&mut NodeSelectionCriteria)) -> Self {
+        self.with_query(|query| change(query.criteria.get_or_insert_default()))
+    }
+
+    fn with_query(mut self, change: impl FnOnce(&mut RouteCandidatesRequest)) -> Self {
+        if let Aim::Type(pool) = &mut self.aim {
+            let mut query = pool.query.clone();
+            change(&mut query);
+            *pool = Pool::new(query, pool.sticky);
+        }
+        self
+    }
+
+    /// Asks the server for up to `limit` instances (at most 1,000), and why it left out others.
+    pub async fn candidates(&self, limit: u32) -> Result<Candidates> {
+        let mut query = self.pool()?.query.clone();
+        query.criteria.get_or_insert_default().candidate_count = limit;
+        self.node.route(query).await
+    }
+
+    /// Waits until an instance that meets the requirements is online.
+    pub async fn online(&self) -> Result<()> {
+        let mut arrivals = self.node.watch_arrivals(&self.pool()?.query.target_type).await?;
+        while self.candidates(1).await?.ranked.is_empty() {
+            let _ = tokio::time::timeout(RECHECK_WHILE_WAITING, arrivals.changed()).await;
+        }
+        Ok(())
+    }
+
+    /// Opens the link now, rather than at the first call.
+    pub async fn connect(&self) -> Result<Connection> {
+        let session = self.first_to_start(async |session| Ok(session)).await?;
+        Ok(Connection { session })
+    }
+
+    fn pool(&self) -> Result<&Pool> {
+        match &self.aim {
+            Aim::Type(pool) => Ok(pool),
+            Aim::Instance(id) => Err(Error::invalid(format_args!("{id} is one instance; only a type is ranked"))),
+        }
+    }
+
+    /// Makes `attempt` on one instance after another, for as long as it provably does not start.
+    pub(super) async fn first_to_start<T, F>(&self, attempt: impl Fn(Arc<Session>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let pool = match &self.aim {
+            Aim::Instance(id) => return attempt(self.node.session(id).await?).await,
+            Aim::Type(pool) => pool,
+        };
+        let (mut tried, mut last_failure) = (Vec::new(), None);
+        loop {
+            let id = match self.next_instance(pool, &tried).await {
+                Ok(id) => id,
+                Err(nobody_left) => return Err(last_failure.unwrap_or(nobody_left)),
+            };
+            let failure = match self.node.session(&id).await {
+                Ok(session) => match attempt(session).await {
+                    Ok(done) => return Ok(done),
+                    Err(failure) => failure,
+                },
+                Err(failure) => failure,
+            };
+            if failure.not_started() || failure.kind() == crate::ErrorKind::Unavailable {
+                let ranked = &mut pool.shortlist.lock().ranked;
+                // To the back, not out: with the server away, it may be the only one that can be reached.
+                ranked.sort_by_key(|ranked| *ranked == id);
+            }
+            tried.push(id);
+            if !failure.not_started() || tried.len() >= SHORTLIST as usize {
+                return Err(failure);
+            }
+            last_failure = Some(failure);
+        }
+    }
+
+    async fn next_instance(&self, pool: &Pool, tried: &[ActrId]) -> Result<ActrId> {
+        if let Some(id) = pool.best_untried(tried) {
+            pool.refresh_if_stale(&self.node);
+            return Ok(id);
+        }
+        let _first = pool.fetching.lock().await;
+        if let Some(id) = pool.best_untried(tried) {
+            return Ok(id);
+        }
+        let found = self.node.route(pool.query.clone()).await?;
+        if !found.ranked.is_empty() {
+            let ranked = found.ranked.iter().map(|candidate| candidate.id.clone()).collect();
+            *pool.shortlist.lock() = Shortlist { ranked, fetched: Some(Instant::now()) };
+        }
+        pool.best_untried(tried).ok_or_else(|| found.why_none(&pool.query.target_type, &self.node.id().r#type))
+    }
+}
+
+/// An open link to one instance.
+pub struct Connection {
+    session: Arc<Session>,
+}
+
+impl Connection {
+    /// Who is at the other end, as proved on the link.
+    pub fn peer(&self) -> &Peer {
+        self.session.peer()
+    }
+
+    /// Whether packets now go straight to the peer, or through a relay.
+    pub async fn path(&self) -> Path {
+        self.session.link.path().await
+    }
+
+    /// Waits until the link has ended, and says why it did.
+    pub async fn closed(&self) -> Error {
+        Error::of_link(&self.session.link.closed().await, &self.peer().id)
+    }
+}

@@ -1,0 +1,158 @@
+//! Decides what becomes of a request that has just arrived: the mailbox, an earlier answer, or a refusal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use troupe_protocol::wire::actr::{Direction, RpcEnvelope};
+use troupe_protocol::{Acl, ActrId, printable};
+
+use super::Mailbox;
+use super::delivery::{Answer, Delivery, with_result};
+use super::mailbox::Route;
+use super::recent::{Recent, RequestKey};
+use super::service::Input;
+use crate::chunks::Listeners;
+use crate::node::WeakNode;
+use crate::session::Session;
+use crate::stream::{StreamSide, cost};
+use crate::{Call, Error, ErrorKind, Lane, Peer, Result, TraceContext};
+
+/// A UUID has 36.
+const MAX_ID_BYTES: usize = 128;
+/// For the route and for each trace field, which an answer repeats.
+const MAX_FIELD_BYTES: usize = 512;
+
+pub(crate) struct Reception {
+    id: ActrId,
+    acl: Acl,
+    pub(crate) mailbox: Option<Mailbox>,
+    pub(crate) chunks: Listeners,
+    recent: Arc<Mutex<Recent>>,
+    node: WeakNode,
+}
+
+/// Why the ACL of `callee` shuts `caller` out, if it does.
+pub(crate) fn check_acl(acl: &Acl, callee: &ActrId, caller: &ActrId) -> Result<()> {
+    if acl.permits(caller, callee.realm.realm_id) {
+        return Ok(());
+    }
+    let (callee, caller) = (&callee.r#type, &caller.r#type);
+    let denial = format!("the ACL of {callee} denies callers of type {caller}; its owner can allow them");
+    Err(Error::new(ErrorKind::PermissionDenied, denial))
+}
+
+impl Reception {
+    pub(crate) fn new(id: ActrId, acl: Acl, mailbox: Option<Mailbox>, node: WeakNode) -> Self {
+        Self { id, acl, mailbox, chunks: Listeners::default(), recent: Arc::default(), node }
+    }
+
+    pub(crate) fn permits(&self, peer: &Peer) -> bool {
+        self.acl.permits(&peer.id, self.id.realm.realm_id)
+    }
+
+    pub(crate) async fn receive(&self, session: &Arc<Session>, lane: Lane, mut request: RpcEnvelope) {
+        if request.request_id.len() > MAX_ID_BYTES {
+            return tracing::debug!(peer = %session.peer().id, "dropped a request with an overlong id");
+        }
+        for field in [&mut request.traceparent, &mut request.tracestate] {
+            field.take_if(|text| text.len() > MAX_FIELD_BYTES);
+        }
+        request.route_key.truncate(request.route_key.floor_char_boundary(MAX_FIELD_BYTES));
+        let Err(refusal) = self.admit(session, lane, &mut request).await else { return };
+        match response_to(&request) {
+            Some(response) => session.post(Lane::RpcReliable, &with_result(response, Err(refusal.before_start()))),
+            None => tracing::debug!(peer = %session.peer().id, %refusal, "refused a tell"),
+        }
+    }
+
+    async fn admit(&self, session: &Arc<Session>, lane: Lane, request: &mut RpcEnvelope) -> Result<()> {
+        let caller = session.peer().clone();
+        check_acl(&self.acl, &self.id, &caller.id)?;
+        let (mailbox, route) = self.route(request)?;
+        let now = Instant::now();
+        let key = RequestKey::new(&caller.id, &request.request_id);
+        if self.answer_again(session, request, &key, now).await {
+            return Ok(());
+        }
+
+        let response = response_to(request);
+        let payload = request.payload.take().unwrap_or_default();
+        let timeout = u64::try_from(request.timeout_ms).ok().filter(|&ms| ms > 0 && response.is_some());
+        let deadline = timeout.and_then(|ms| now.checked_add(Duration::from_millis(ms)));
+        let stream = route.handler.streams.then(|| StreamSide {
+            session: session.clone(),
+            id: request.request_id.clone(),
+            direction: Direction::Response,
+            deadline,
+        });
+        let (streams, feed) = stream
+            .clone()
+            .map(|stream| {
+                let (sender, receiver, feed) = stream.open(&route.handler.method);
+                feed.grant(request.credit());
+                ((sender, receiver), feed)
+            })
+            .unzip();
+
+        // A tell cannot be told of a refusal, so it holds up its lane instead, which slows its sender.
+        let (share, seat) = match response {
+            Some(_) => (session.try_share(cost(&payload))?, mailbox.try_seat(cost(&payload))?),
+            None => (session.share(cost(&payload)).await?, mailbox.seat(cost(&payload)).await?),
+        };
+        let served = session.admit(share.slot, response.is_some().then_some(&request.request_id), feed);
+        self.recent.lock().note(key.clone(), now.into());
+        let call = Call { caller, deadline, cancelled: served.cancelled.clone(), node: self.node.clone() };
+        let trace = request.traceparent.as_deref();
+        mailbox.deliver(Delivery {
+            route: route.clone(),
+            lane,
+            input: Input { payload, streams, call },
+            trace: trace.and_then(|parent| TraceContext::parse(parent, request.tracestate.as_deref())),
+            seat: (seat, share.memory),
+            answer: Answer { served, response, stream, recent: self.recent.clone(), key, _unanswered: mailbox.track() },
+        });
+        Ok(())
+    }
+
+    fn route(&self, request: &RpcEnvelope) -> Result<(&Mailbox, &Arc<Route>)> {
+        let name = || printable(&request.route_key);
+        let found = self.mailbox.as_ref().and_then(|mailbox| Some((mailbox, mailbox.route(&request.route_key)?)));
+        let (mailbox, route) = found.ok_or_else(|| {
+            Error::new(ErrorKind::UnknownRoute, format_args!("{} has no method {}", self.id.r#type, name()))
+        })?;
+        match (route.handler.streams, request.opens_stream() && request.direction() == Direction::Request) {
+            (true, false) => Err(Error::invalid(format_args!("{} is a streaming method; open a stream", name()))),
+            (false, true) => Err(Error::invalid(format_args!("{} is no streaming method; make a call", name()))),
+            _ => Ok((mailbox, route)),
+        }
+    }
+
+    /// Whether the request is a duplicate, and so has been dealt with.
+    async fn answer_again(&self, session: &Session, request: &RpcEnvelope, key: &RequestKey, now: Instant) -> bool {
+        let seen = self.recent.lock().seen(key, now.into());
+        let answer = match seen {
+            Some(Some(answer)) => answer,
+            // The first one's answer is still to come.
+            _ if session.is_serving(&key.id) => return true,
+            Some(None) => Err(Error::new(ErrorKind::Internal, "this request has run before, and its answer is gone")),
+            None => return false,
+        };
+        if let Some(response) = response_to(request) {
+            let _ = session.send(Lane::RpcReliable, with_result(response, answer)).await;
+        }
+        true
+    }
+}
+
+fn response_to(request: &RpcEnvelope) -> Option<RpcEnvelope> {
+    (request.direction() == Direction::Request).then(|| RpcEnvelope {
+        route_key: request.route_key.clone(),
+        request_id: request.request_id.clone(),
+        direction: Some(Direction::Response.into()),
+        traceparent: request.traceparent.clone(),
+        tracestate: request.tracestate.clone(),
+        ..RpcEnvelope::default()
+    })
+}

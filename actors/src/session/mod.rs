@@ -1,0 +1,233 @@
+//! The calls in flight on one link, in both directions.
+
+mod reader;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+use troupe_protocol::framing::MAX_MESSAGE_BYTES;
+use troupe_protocol::wire::actr::{Direction, RpcEnvelope};
+use troupe_transport::Link;
+
+use crate::stream::Feed;
+use crate::{Error, Lane, Peer, Result};
+
+/// Calls of one peer that are queued, running or being answered. Half a mailbox, so one peer cannot fill it.
+const MAX_INBOUND_CALLS: usize = 2048;
+/// Our own calls to one peer that wait for an answer.
+const MAX_OUTBOUND_CALLS: usize = 16_384;
+/// What one peer can make us hold in unread requests and stream messages: three of the largest size.
+const MEMORY_PER_LINK: usize = 3 * MAX_MESSAGE_BYTES;
+/// Credits, ends, cancels and refusals that wait to be sent: a few small ones for each possible call.
+const POSTED_MESSAGES: usize = 4 * (MAX_INBOUND_CALLS + MAX_OUTBOUND_CALLS);
+
+pub(crate) struct Session {
+    pub(crate) link: Link,
+    posted: mpsc::Sender<Posted>,
+    /// Taken by the reader, which also sends what is posted.
+    unsent: Mutex<Option<mpsc::Receiver<Posted>>>,
+    memory: Arc<Semaphore>,
+    inbound_slots: Arc<Semaphore>,
+    calls: Mutex<Calls>,
+}
+
+enum Posted {
+    Message(Lane, Bytes),
+    Mark(oneshot::Sender<()>),
+}
+
+#[derive(Default)]
+struct Calls {
+    ended: Option<Error>,
+    outbound: HashMap<String, Outbound>,
+    inbound: HashMap<String, Inbound>,
+}
+
+struct Outbound {
+    /// Gets the reply, or for a stream an empty one as soon as the handler starts.
+    answer: Option<oneshot::Sender<Result<Bytes>>>,
+    feed: Option<Feed>,
+}
+
+impl Outbound {
+    fn settle(self, outcome: Result<Bytes>) {
+        if let Some(feed) = self.feed {
+            feed.close(outcome.clone().map(drop));
+        }
+        if let Some(answer) = self.answer {
+            let _ = answer.send(outcome);
+        }
+    }
+}
+
+struct Inbound {
+    cancelled: CancellationToken,
+    feed: Option<Feed>,
+}
+
+impl Inbound {
+    fn cancel(self, why: Error) {
+        self.cancelled.cancel();
+        if let Some(feed) = self.feed {
+            feed.close(Err(why));
+        }
+    }
+}
+
+impl Session {
+    pub(crate) fn new(link: Link) -> Arc<Self> {
+        let (posted, unsent) = mpsc::channel(POSTED_MESSAGES);
+        Arc::new(Self {
+            link,
+            posted,
+            unsent: Mutex::new(Some(unsent)),
+            memory: Arc::new(Semaphore::new(MEMORY_PER_LINK)),
+            inbound_slots: Arc::new(Semaphore::new(MAX_INBOUND_CALLS)),
+            calls: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn peer(&self) -> &Arc<Peer> {
+        self.link.peer()
+    }
+
+    /// Waits for room on the lane. After an error the peer does not have the whole message.
+    pub(crate) async fn send(&self, lane: Lane, message: impl Message) -> Result<()> {
+        let encoded = message.encode_to_vec();
+        drop(message);
+        let sent = self.link.send(lane, encoded.into()).await;
+        sent.map_err(|error| Error::of_link(&error, &self.peer().id).before_start())
+    }
+
+    /// Sends a small message without waiting, for the reader and for destructors.
+    pub(crate) fn post(&self, lane: Lane, message: &impl Message) {
+        let posted = Posted::Message(lane, message.encode_to_vec().into());
+        if let Err(mpsc::error::TrySendError::Full(_)) = self.posted.try_send(posted) {
+            self.link.close("the peer sends calls but reads no answers");
+        }
+    }
+
+    /// Resolves once all that was posted so far is on the link.
+    pub(crate) async fn flush(&self) {
+        let (mark, reached) = oneshot::channel();
+        if self.posted.send(Posted::Mark(mark)).await.is_ok() {
+            let _ = reached.await;
+        }
+    }
+
+    fn reserve_memory(&self, bytes: u32) -> Option<OwnedSemaphorePermit> {
+        self.memory.clone().try_acquire_many_owned(bytes).ok()
+    }
+
+    /// Notes a call of ours before its request is sent.
+    pub(crate) fn expect(
+        self: &Arc<Self>,
+        id: &str,
+        lane: Lane,
+        feed: Option<Feed>,
+    ) -> Result<(OpenCall, oneshot::Receiver<Result<Bytes>>)> {
+        let mut calls = self.calls.lock();
+        if let Some(ended) = &calls.ended {
+            return Err(ended.clone().before_start());
+        }
+        if calls.outbound.len() >= MAX_OUTBOUND_CALLS {
+            let full = format!("{MAX_OUTBOUND_CALLS} calls to {} are in flight; wait for some", self.peer().id);
+            return Err(Error::unavailable(full).before_start());
+        }
+        let (answer, answered) = oneshot::channel();
+        calls.outbound.insert(id.to_owned(), Outbound { answer: Some(answer), feed });
+        Ok((OpenCall { session: self.clone(), id: id.to_owned(), lane }, answered))
+    }
+
+    /// Room for one more request of the peer's, if there is any now.
+    pub(crate) fn try_share(&self, bytes: u32) -> Result<Share> {
+        match (self.inbound_slots.clone().try_acquire_owned(), self.reserve_memory(bytes)) {
+            (Ok(slot), Some(memory)) => Ok(Share { slot, memory }),
+            _ => Err(Error::unavailable("this caller has too many calls in the actor's mailbox; wait for some")),
+        }
+    }
+
+    /// Waits for room for one more request of the peer's.
+    pub(crate) async fn share(&self, bytes: u32) -> Result<Share> {
+        let slot = self.inbound_slots.clone().acquire_owned().await.map_err(Error::unavailable)?;
+        let memory = self.memory.clone().acquire_many_owned(bytes).await.map_err(Error::unavailable)?;
+        Ok(Share { slot, memory })
+    }
+
+    /// Notes a call of the peer's, or with no `id` a tell. Nothing cancels a tell, whose sender may leave at once.
+    pub(crate) fn admit(
+        self: &Arc<Self>,
+        slot: OwnedSemaphorePermit,
+        id: Option<&str>,
+        feed: Option<Feed>,
+    ) -> ServedCall {
+        let cancelled = CancellationToken::new();
+        if let Some(id) = id {
+            self.calls.lock().inbound.insert(id.to_owned(), Inbound { cancelled: cancelled.clone(), feed });
+        }
+        ServedCall { session: self.clone(), id: id.map(str::to_owned), cancelled, _slot: slot }
+    }
+
+    pub(crate) fn is_serving(&self, id: &str) -> bool {
+        self.calls.lock().inbound.contains_key(id)
+    }
+
+    fn end(&self, error: Error) {
+        let ended = Calls { ended: Some(error.clone()), ..Calls::default() };
+        let calls = std::mem::replace(&mut *self.calls.lock(), ended);
+        calls.outbound.into_values().for_each(|call| call.settle(Err(error.clone())));
+        calls.inbound.into_values().for_each(|call| call.cancel(error.clone()));
+    }
+}
+
+/// What one request takes of its peer's allowance.
+pub(crate) struct Share {
+    pub(crate) slot: OwnedSemaphorePermit,
+    pub(crate) memory: OwnedSemaphorePermit,
+}
+
+/// A call of ours. Dropping it before its answer cancels it.
+pub(crate) struct OpenCall {
+    session: Arc<Session>,
+    id: String,
+    /// The request's lane, on which a cancel cannot overtake it.
+    lane: Lane,
+}
+
+impl Drop for OpenCall {
+    fn drop(&mut self) {
+        let Some(call) = self.session.calls.lock().outbound.remove(&self.id) else { return };
+        call.settle(Err(Error::unavailable("the call was cancelled: its receiving half was dropped")));
+        // An actr peer would take the cancel for another request.
+        if self.session.peer().id.has_key() {
+            let cancel = RpcEnvelope {
+                request_id: std::mem::take(&mut self.id),
+                direction: Some(Direction::Request.into()),
+                cancel: Some(true),
+                ..RpcEnvelope::default()
+            };
+            self.session.post(self.lane, &cancel);
+        }
+    }
+}
+
+/// A call or tell of the peer's, from its arrival until it is answered.
+pub(crate) struct ServedCall {
+    pub(crate) session: Arc<Session>,
+    id: Option<String>,
+    pub(crate) cancelled: CancellationToken,
+    _slot: OwnedSemaphorePermit,
+}
+
+impl Drop for ServedCall {
+    fn drop(&mut self) {
+        if let Some(call) = self.id.as_ref().and_then(|id| self.session.calls.lock().inbound.remove(id)) {
+            call.cancel(Error::unavailable("the call has ended"));
+        }
+    }
+}
