@@ -1,1 +1,3 @@
-fn main() {}
+fn main() -> Result<(), troupe_codegen::Error> {
+    troupe_codegen::Schema::built_in("troupe/worker.proto")?.generate()
+}

@@ -1,4 +1,11 @@
-//! Troupe's worker: devices, provers and the job runner.
+//! Troupe's worker: an actor that finds GPUs, proves their speed, and runs jobs in a sandbox.
 
+mod capacity;
 pub mod devices;
+mod journal;
+mod program;
 pub mod prover;
+mod service;
+mod worker;
+
+pub use worker::{Confinement, StartError, Worker, WorkerConfig};

@@ -1,0 +1,55 @@
+//! A job's inputs and outputs: a list of entries, and then the bytes of its files one after another.
+
+mod entries;
+mod landing;
+mod tree;
+mod unpack;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use entries::{check, digest, total_bytes};
+pub(crate) use landing::Landing;
+pub use tree::{Contents, Tree};
+use troupe_protocol::printable;
+pub use unpack::Unpacker;
+
+/// How much is read or written between two visits to the blocking pool.
+const BLOCK_BYTES: usize = 1 << 20;
+
+/// Why files cannot be sent or received.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum FileError {
+    #[error("{:?} is refused: {}", path, printable(why))]
+    Refused { path: String, why: String },
+    #[error("{}: {cause}", printable(&path.to_string_lossy()))]
+    Io { path: PathBuf, cause: io::Error },
+    #[error("{0:?} does not match its SHA-256: it changed while it was sent; run the job again")]
+    Changed(String),
+    #[error("the files are over the limit of {0}")]
+    Limit(&'static str),
+    #[error("the files take {needed} bytes, and the disk has {free} free")]
+    NoRoom { needed: u64, free: u64 },
+    #[error("the bytes sent do not add up to the sizes in the list of files")]
+    WrongLength,
+}
+
+impl FileError {
+    fn refused(path: &str, why: impl Into<String>) -> Self {
+        Self::Refused { path: path.chars().take(300).collect(), why: why.into() }
+    }
+
+    pub(crate) fn at(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { path: path.to_owned(), cause }
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, FileError> + Send + 'static,
+) -> Result<T, FileError> {
+    tokio::task::spawn_blocking(work).await.map_err(|stopped| FileError::at(Path::new("."))(stopped.into()))?
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,228 @@
+//! Signed receipts, in the form of AITBC's `receipt` message, with the chain that ties the signer to a root key.
+
+mod canonical;
+mod statement;
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+use statement::labelled;
+pub use statement::{Digests, Ending, Run, Statement, UnitType};
+use troupe_protocol::{AIdCredential, ActrType, CredentialError, Identity, MemberId, PublicKey, SecretKey, printable};
+
+use crate::CPU;
+
+const FORMAT: u32 = 1;
+/// A receipt takes about 2 KB.
+pub const MAX_RECEIPT_BYTES: usize = 1 << 20;
+/// The last second of the year 9999, past which there is no ISO 8601 time.
+const LAST_TIME: u64 = 253_402_300_799;
+const ALGORITHM: &str = "Ed25519";
+const CLIENT: &str = "client";
+
+/// Why a receipt is not to be believed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReceiptError {
+    #[error("this is no receipt, or it was edited: {}", printable(.0))]
+    Malformed(String),
+    #[error("a newer Troupe wrote this receipt (format {0}); update Troupe")]
+    Newer(u64),
+    #[error("the receipt was edited: {0}")]
+    Edited(&'static str),
+    #[error("the receipt is from another server, whose root key is {0}")]
+    OtherRoot(PublicKey),
+    #[error("the receipt's signer is not to be believed: {0}")]
+    Credential(#[from] CredentialError),
+}
+
+/// A receipt as it is stored. [`Receipt::verify`] says whether it is true to its signatures.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Receipt {
+    r#type: String,
+    version: String,
+    timestamp: String,
+    payload: Value,
+    signature: Signature,
+    chain: Chain,
+    #[serde(default)]
+    countersignatures: Vec<Signature>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Signature {
+    /// Who countersigned; the worker's own signature has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    role: Option<String>,
+    alg: String,
+    key_id: String,
+    public_key: PublicKey,
+    #[serde(with = "hex")]
+    sig: Vec<u8>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Chain {
+    root_key: PublicKey,
+    /// The worker's encoded `AIdCredential`, which holds its key certificate, in base64.
+    credential: String,
+}
+
+impl Signature {
+    fn new(role: Option<&str>, key_id: String, key: &SecretKey, payload: &Value) -> Self {
+        let sig = key.sign_unlabelled(&payload_digest(payload)).into();
+        Self { role: role.map(str::to_owned), alg: ALGORITHM.into(), key_id, public_key: key.public(), sig }
+    }
+
+    fn covers(&self, payload: &Value) -> bool {
+        self.alg == ALGORITHM && self.public_key.verify_unlabelled(&payload_digest(payload), &self.sig).is_ok()
+    }
+}
+
+fn payload_digest(payload: &Value) -> [u8; 32] {
+    Sha256::digest(canonical::to_string(payload)).into()
+}
+
+fn iso_time(unix_secs: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(unix_secs.min(LAST_TIME))).to_string()
+}
+
+fn malformed(cause: impl ToString) -> ReceiptError {
+    ReceiptError::Malformed(cause.to_string().chars().take(300).collect())
+}
+
+fn provider(worker: &Identity) -> Result<MemberId, ReceiptError> {
+    let member = worker.member.filter(|_| worker.id.r#type == ActrType::worker());
+    member.map(|member| member.id()).ok_or(ReceiptError::Edited("its signer is no worker"))
+}
+
+impl Receipt {
+    /// The worker's receipt for `client`'s job. `credential` is the worker's own, and names `key`.
+    pub fn issue(
+        job_id: &str,
+        client: MemberId,
+        run: Run,
+        key: &SecretKey,
+        credential: &AIdCredential,
+        root_key: PublicKey,
+    ) -> Result<Self, ReceiptError> {
+        let worker = credential.verify_chain(&root_key)?;
+        let (device, unit_type) = match run.gpus.is_empty() {
+            true => (CPU.to_owned(), UnitType::CpuSeconds),
+            false => (run.gpus.join(","), UnitType::GpuSeconds),
+        };
+        let statement = Statement {
+            format: FORMAT,
+            receipt_id: format!("rcpt-{:032x}", rand::random::<u128>()),
+            job_id: job_id.to_owned(),
+            provider: provider(&worker)?,
+            client,
+            worker: run.worker,
+            worker_id: worker.id.to_string(),
+            device,
+            sandbox: run.sandbox,
+            units: (run.duration.as_millis() * run.gpus.len().max(1) as u128) as f64 / 1000.0,
+            unit_type,
+            price: 0.0,
+            model: None,
+            started_at: run.started_at,
+            completed_at: run.started_at + run.duration.as_secs_f64().round() as u64,
+            ending: run.ending,
+            exit_code: run.exit_code,
+            spec_hash: labelled(run.digests.spec),
+            inputs_hash: labelled(run.digests.inputs),
+            result_hash: labelled(run.digests.outputs),
+            stdout_hash: labelled(run.digests.stdout),
+            stderr_hash: labelled(run.digests.stderr),
+        };
+        let payload = serde_json::to_value(&statement).map_err(malformed)?;
+        Ok(Self {
+            r#type: "receipt".into(),
+            version: "1.0".into(),
+            timestamp: iso_time(statement.completed_at),
+            signature: Signature::new(None, statement.worker_id, key, &payload),
+            payload,
+            chain: Chain { root_key, credential: STANDARD.encode(credential.encode_to_vec()) },
+            countersignatures: Vec::new(),
+        })
+    }
+
+    pub fn parse(text: &str) -> Result<Self, ReceiptError> {
+        if text.len() > MAX_RECEIPT_BYTES {
+            return Err(malformed("it is over 1 MiB"));
+        }
+        let value = canonical::parse(text).map_err(malformed)?;
+        match value["payload"]["format"].as_u64() {
+            Some(newer) if newer > FORMAT.into() => Err(ReceiptError::Newer(newer)),
+            _ => serde_json::from_value(value).map_err(malformed),
+        }
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("a receipt's keys are all text") + "\n"
+    }
+
+    /// The root key that the receipt claims to come under. It proves nothing until it is one that you have pinned.
+    pub fn claimed_root(&self) -> PublicKey {
+        self.chain.root_key
+    }
+
+    /// Adds the owner's word that the receipt names what it sent and received.
+    pub(crate) fn countersign(&mut self, owner: &SecretKey) {
+        let key_id = MemberId::of(&owner.public()).to_string();
+        self.countersignatures.push(Signature::new(Some(CLIENT), key_id, owner, &self.payload));
+    }
+
+    /// Whether the job's owner has signed too. It counts only after [`Receipt::verify`].
+    pub fn is_countersigned(&self) -> bool {
+        !self.countersignatures.is_empty()
+    }
+
+    /// Checks every signature, and that a worker under `root` made the first. It needs no network and no clock.
+    pub fn verify(&self, root: &PublicKey) -> Result<Statement, ReceiptError> {
+        use ReceiptError::Edited;
+        if !self.signature.covers(&self.payload) {
+            return Err(Edited("its signature does not match its payload"));
+        }
+        if self.chain.root_key != *root {
+            return Err(ReceiptError::OtherRoot(self.chain.root_key));
+        }
+        let statement = Statement::deserialize(&self.payload).map_err(malformed)?;
+        let credential = STANDARD.decode(&self.chain.credential).map_err(malformed)?;
+        let worker = AIdCredential::decode(&credential[..]).map_err(malformed)?.verify_chain(root)?;
+        if worker.holder_key != Some(self.signature.public_key) {
+            return Err(Edited("its signature is not by the key in the worker's credential"));
+        }
+        if statement.worker_id != worker.id.to_string() || statement.provider != provider(&worker)? {
+            return Err(Edited("it names another worker or provider than its signer"));
+        }
+        // These stand outside the signature, so they must follow from what is inside.
+        if (self.r#type.as_str(), self.version.as_str(), &self.signature.role) != ("receipt", "1.0", &None)
+            || self.timestamp != iso_time(statement.completed_at)
+            || self.signature.key_id != statement.worker_id
+        {
+            return Err(Edited("its type, version, timestamp or key id does not match its signed payload"));
+        }
+        let is_the_owners = |signature: &Signature| {
+            signature.role.as_deref() == Some(CLIENT)
+                && MemberId::of(&signature.public_key) == statement.client
+                && signature.key_id == statement.client.to_string()
+                && signature.covers(&self.payload)
+        };
+        if !self.countersignatures.iter().all(is_the_owners) {
+            return Err(Edited("a countersignature is not the owner's signature of this payload"));
+        }
+        Ok(statement)
+    }
+}
+
+#[cfg(test)]
+mod tests;
