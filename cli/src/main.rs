@@ -1,3 +1,47 @@
-//! The troupe command.
+//! The `troupe` command: arguments, wiring and printing.
 
-fn main() {}
+mod args;
+mod commands;
+mod logging;
+mod output;
+mod server;
+mod settings;
+mod signals;
+mod values;
+
+use std::process::ExitCode;
+
+use args::{Cli, Command};
+use output::Output;
+use troupe_actors::TraceContext;
+
+/// For `job run` and `demo`, whose other codes are the job's own.
+const TROUPE_FAILED: u8 = 125;
+
+fn main() -> ExitCode {
+    let (cli, home) = settings::parse();
+    let Cli { command, json, log } = cli;
+    let output = Output::new(json);
+    let runs_a_job = matches!(command, Command::Job(_) | Command::Demo(_));
+    logging::init(&log, matches!(command, Command::Serve(_) | Command::Worker(_)));
+
+    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+        let work = commands::run(command, &home, &output);
+        let outcome = match inherited_trace() {
+            Some(trace) => runtime.block_on(trace.scope(work)),
+            None => runtime.block_on(work),
+        };
+        // A write to a pipe that nobody reads must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.unwrap_or_else(|error| {
+        output.failure(&error);
+        if runs_a_job { ExitCode::from(TROUPE_FAILED) } else { ExitCode::FAILURE }
+    })
+}
+
+/// OpenTelemetry's way of handing a trace to a child process.
+fn inherited_trace() -> Option<TraceContext> {
+    TraceContext::parse(&std::env::var("TRACEPARENT").ok()?, std::env::var("TRACESTATE").ok().as_deref())
+}

@@ -1,0 +1,102 @@
+//! The commands, and the flags that several of them share. Each command's own flags are beside its code.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, Parser, Subcommand};
+use troupe_actors::{ActrType, Node, NodeBuilder};
+
+use crate::commands::{admin, challenge, demo, fingerprint, job, join, receipt, serve, worker};
+use crate::logging::LogArgs;
+use crate::values;
+
+/// Call a service or run a GPU job on any machine, behind any NAT, and get a signed receipt.
+#[derive(Parser)]
+#[command(
+    name = "troupe",
+    version,
+    after_help = "Start with `troupe demo`. State and troupe.toml are in $TROUPE_HOME."
+)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    /// Print one JSON document on stdout, and nothing else there
+    #[arg(long, global = true, help_heading = "Output")]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) log: LogArgs,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run a server, two workers and a job on this machine, in a temporary home
+    Demo(demo::Args),
+    /// Run the server that introduces peers to each other
+    Serve(Box<serve::Args>),
+    /// Print a token with which another machine can join
+    Invite(admin::InviteArgs),
+    /// Make this machine a member of a server
+    Join(join::Args),
+    /// Offer this machine's GPUs, or its CPU, for jobs
+    Worker(worker::Args),
+    /// List the workers that are online, best first
+    Workers,
+    /// Have a worker prove its hash rate
+    Challenge(challenge::Args),
+    /// Run a job
+    #[command(subcommand)]
+    Job(job::Command),
+    /// Check a receipt
+    #[command(subcommand)]
+    Receipt(receipt::Command),
+    /// List and revoke members
+    #[command(subcommand)]
+    Member(admin::MemberCommand),
+    /// Manage realms, the groups of actors that can see each other
+    #[command(subcommand)]
+    Realm(admin::RealmCommand),
+    /// Revoke one actor
+    #[command(subcommand)]
+    Actor(admin::ActorCommand),
+    /// Manage the server's signing key
+    #[command(subcommand)]
+    Key(admin::KeyCommand),
+    /// Print the fingerprint of a service's schema
+    Fingerprint(fingerprint::Args),
+}
+
+/// The heading of these flags in the help, and their table in `troupe.toml`.
+pub(crate) const NETWORK: &str = "Network";
+
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = NETWORK)]
+pub(crate) struct NetworkArgs {
+    /// Link through TURN alone, so that peers never learn this machine's address
+    #[arg(long, env = "TROUPE_RELAY_ONLY", value_parser = BoolishValueParser::new())]
+    relay_only: bool,
+    /// The UDP ports for links, one for each, such as 50000-50100
+    #[arg(long, env = "TROUPE_PORTS", value_name = "FIRST-LAST", value_parser = values::ports)]
+    ports: Option<RangeInclusive<u16>>,
+    /// An address whose ports are forwarded to this machine
+    #[arg(long, env = "TROUPE_PUBLIC_ADDRESS", value_name = "IP", value_delimiter = ',')]
+    public_address: Vec<IpAddr>,
+}
+
+impl NetworkArgs {
+    pub(crate) fn node(&self, actr_type: ActrType) -> NodeBuilder {
+        let node = Node::builder(actr_type).relay_only(self.relay_only);
+        let node = self.ports.iter().cloned().fold(node, NodeBuilder::ports);
+        self.public_address.iter().copied().fold(node, NodeBuilder::public_address)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definitions_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,50 @@
+//! One module for each command, or group of small ones.
+
+pub(crate) mod admin;
+pub(crate) mod challenge;
+pub(crate) mod demo;
+pub(crate) mod fingerprint;
+pub(crate) mod job;
+mod job_view;
+pub(crate) mod join;
+pub(crate) mod receipt;
+pub(crate) mod serve;
+pub(crate) mod worker;
+mod workers;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use troupe_actors::{ActrType, Enrolment, Membership, Node};
+use troupe_jobs::JobClient;
+
+use crate::args::{Command, NetworkArgs};
+use crate::output::Output;
+
+pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Result<ExitCode> {
+    match command {
+        Command::Demo(args) => return demo::run(args, home, output).await,
+        Command::Job(job::Command::Run(args)) => return job::run(args, home, output).await,
+        Command::Serve(args) => serve::run(*args, home, output).await,
+        Command::Invite(args) => admin::invite(args, home, output).await,
+        Command::Join(args) => join::run(args, home, output).await,
+        Command::Worker(args) => worker::run(args, home, output).await,
+        Command::Workers => workers::run(home, output).await,
+        Command::Challenge(args) => challenge::run(args, home, output).await,
+        Command::Receipt(command) => receipt::run(command, home, output),
+        Command::Member(command) => admin::member(command, home, output).await,
+        Command::Realm(command) => admin::realm(command, home, output).await,
+        Command::Actor(command) => admin::actor(command, home, output).await,
+        Command::Key(command) => admin::key(command, home, output).await,
+        Command::Fingerprint(args) => fingerprint::run(&args, output),
+    }
+    .map(|()| ExitCode::SUCCESS)
+}
+
+/// A short-lived actor of the member in `home`.
+async fn connect(home: &Path, network: &NetworkArgs) -> Result<(Node, JobClient)> {
+    let membership = Membership::load(home)?;
+    let node = network.node(ActrType::client()).enrolment(Enrolment::Member(membership.clone())).start().await?;
+    Ok((node.clone(), JobClient::new(node, membership)))
+}

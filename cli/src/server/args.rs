@@ -1,0 +1,110 @@
+//! The settings of `troupe serve`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+use ipnet::IpNet;
+use url::Url;
+
+use crate::values;
+
+const TURN: &str = "NAT traversal";
+
+#[derive(clap::Args, Default)]
+pub(crate) struct ServerArgs {
+    /// Where to listen; on loopback without TLS, elsewhere with it [default: 0.0.0.0:7443]
+    #[arg(long, env = "TROUPE_LISTEN", value_name = "ADDR", value_parser = address)]
+    pub(super) listen: Option<SocketAddr>,
+    /// Where other machines reach this server; invites carry it [default: this machine's address]
+    #[arg(long, env = "TROUPE_PUBLIC_URL", value_name = "URL", value_parser = public_url)]
+    pub(super) public_url: Option<Url>,
+    /// No TLS, for use behind a proxy that has it
+    #[arg(long, env = "TROUPE_PLAIN_HTTP", value_parser = BoolishValueParser::new())]
+    pub(super) plain_http: bool,
+    /// A public certificate chain in PEM, instead of the self-issued one
+    #[arg(long, env = "TROUPE_TLS_CERT", value_name = "FILE")]
+    pub(super) tls_cert: Option<PathBuf>,
+    /// That certificate's key, in PEM
+    #[arg(long, env = "TROUPE_TLS_KEY", value_name = "FILE")]
+    pub(super) tls_key: Option<PathBuf>,
+    /// A proxy whose X-Forwarded-For is believed, as an address or network
+    #[arg(long, env = "TROUPE_TRUSTED_PROXY", value_name = "NET", value_delimiter = ',', value_parser = values::network)]
+    pub(super) trusted_proxy: Vec<IpNet>,
+    /// A postgres:// or sqlite: URL [default: SQLite, in the home]
+    #[arg(long, env = "TROUPE_DATABASE", hide_env_values = true, value_name = "URL")]
+    pub(super) database: Option<String>,
+    /// How long a credential lasts; actors renew theirs halfway [default: 1h]
+    #[arg(long, env = "TROUPE_CREDENTIAL_LIFETIME", value_name = "TIME", value_parser = values::duration)]
+    pub(super) credential_lifetime: Option<Duration>,
+    /// How long a key signs before the next one takes over
+    #[arg(long, env = "TROUPE_SIGNING_KEY_LIFETIME", value_name = "TIME", value_parser = values::duration)]
+    pub(super) signing_key_lifetime: Option<Duration>,
+
+    /// The UDP address of STUN and TURN, or off [default: the address and port of --listen]
+    #[arg(long, env = "TROUPE_TURN_LISTEN", value_name = "ADDR|off", value_parser = turn_listen, help_heading = TURN)]
+    pub(super) turn_listen: Option<TurnListen>,
+    /// The address at which peers reach the relay, one of each family [default: that of the public URL]
+    #[arg(long, env = "TROUPE_TURN_ADDRESS", value_name = "IP", value_delimiter = ',', help_heading = TURN)]
+    pub(super) turn_address: Vec<IpAddr>,
+    /// The UDP ports that the relay hands out [default: 49152-65535]
+    #[arg(long, env = "TROUPE_TURN_PORTS", value_name = "FIRST-LAST", value_parser = values::ports, help_heading = TURN)]
+    pub(super) turn_ports: Option<RangeInclusive<u16>>,
+    /// A private, loopback or link-local network to relay to all the same
+    #[arg(long, env = "TROUPE_TURN_ALLOW", value_name = "NET", value_delimiter = ',', value_parser = values::network)]
+    #[arg(help_heading = TURN)]
+    pub(super) turn_allow: Vec<IpNet>,
+    /// How many relay allocations a member may hold [default: 512]
+    #[arg(long, env = "TROUPE_TURN_ALLOCATIONS", value_name = "N", help_heading = TURN)]
+    pub(super) turn_allocations: Option<usize>,
+    /// How much a member may relay each second, such as 20MB [default: no limit]
+    #[arg(long, env = "TROUPE_TURN_BANDWIDTH", value_name = "SIZE", value_parser = values::size, help_heading = TURN)]
+    pub(super) turn_bandwidth: Option<u64>,
+    /// A stun: or turn: URL of another server, such as coturn, for actors to use
+    #[arg(long, env = "TROUPE_ICE_SERVER", value_name = "URL", value_delimiter = ',', value_parser = ice_url)]
+    #[arg(help_heading = TURN)]
+    pub(super) ice_server: Vec<String>,
+    /// That TURN server's static-auth-secret; better given by the variable or troupe.toml
+    #[arg(long, env = "TROUPE_TURN_SECRET", hide_env_values = true, value_name = "SECRET", help_heading = TURN)]
+    pub(super) turn_secret: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum TurnListen {
+    Off,
+    At(SocketAddr),
+}
+
+impl ServerArgs {
+    pub(crate) fn without_turn(listen: SocketAddr) -> Self {
+        Self { listen: Some(listen), turn_listen: Some(TurnListen::Off), ..Self::default() }
+    }
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
+    text.parse().map_err(|_| "write an IP address and a port, such as 0.0.0.0:7443 or [::]:7443")
+}
+
+fn turn_listen(text: &str) -> Result<TurnListen, &'static str> {
+    if text.trim().eq_ignore_ascii_case("off") { Ok(TurnListen::Off) } else { address(text).map(TurnListen::At) }
+}
+
+fn public_url(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("write a whole URL, such as https://troupe.example.org:7443")
+}
+
+fn ice_url(text: &str) -> Result<String, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let host =
+        text.strip_prefix("stun:").or(text.strip_prefix("turn:")).map(|rest| rest.trim_end_matches("?transport=udp"));
+    match host.is_some_and(|host| {
+        !host.contains(['/', '?', '@']) && Url::parse(&format!("udp://{host}")).is_ok_and(|url| url.has_host())
+    }) {
+        true => Ok(text),
+        false => Err("write stun:HOST:PORT or turn:HOST:PORT; other servers are reached over UDP alone"),
+    }
+}

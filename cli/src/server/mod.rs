@@ -1,0 +1,206 @@
+//! Wires the AIS, signaling and TURN to one port.
+
+mod addresses;
+mod args;
+
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+pub(crate) use args::ServerArgs;
+use args::TurnListen;
+use axum::Router;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::get;
+use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+use troupe_ais::{Ais, AisConfig, Listener, PeerAddr, Tls};
+use troupe_signaling::turn::{Turn, TurnConfig};
+use troupe_signaling::{Signaling, SignalingConfig};
+use troupe_uplink::Membership;
+use url::Url;
+
+const DEFAULT_PORT: u16 = 7443;
+/// For requests that are under way when the server stops.
+const STOP_TIME: Duration = Duration::from_secs(5);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(crate) struct Server {
+    address: SocketAddr,
+    url_is_guessed: bool,
+    membership: Membership,
+    signaling: Signaling,
+    turn: Option<Turn>,
+    stopping: CancellationToken,
+    http: AbortOnDropHandle<std::io::Result<()>>,
+}
+
+impl Server {
+    /// Nothing is answered until `home` is an admin member, so whoever sees `/health` can use every command there.
+    pub(crate) async fn start(args: ServerArgs, home: &Path) -> Result<Self> {
+        let own_certificate = own_certificate(&args)?;
+        let wanted = args.listen.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into());
+        let socket = TcpListener::bind(wanted).await;
+        let socket =
+            socket.map_err(|error| anyhow!("cannot listen on {wanted}: {error}; choose another with --listen"))?;
+        let address = socket.local_addr()?;
+        let has_tls = own_certificate.is_some() || !(args.plain_http || address.ip().is_loopback());
+        let guess = || addresses::url(has_tls, addresses::outward(address.ip()), address.port());
+        let public_url = args.public_url.clone().unwrap_or_else(guess);
+        if has_tls && public_url.scheme() == "http" {
+            bail!("this server has TLS, so its public URL starts with https; or turn TLS off with --plain-http");
+        }
+
+        let turn = plan_turn(&args, address, &public_url).await?;
+        let ais = Ais::open(ais_config(&args, home, &public_url, turn.as_ref())?).await?;
+        let local_url = match own_certificate {
+            // A public certificate is good for the public name alone.
+            Some(_) => public_url,
+            None => addresses::url(has_tls, addresses::inward(address.ip()), address.port()),
+        };
+        let membership = ais.ensure_admin(home, local_url).await?;
+        let tls = if has_tls && own_certificate.is_none() { Some(ais.self_issued_tls()?) } else { own_certificate };
+        let signaling = Signaling::new(ais.clone(), SignalingConfig::default());
+        let turn = match turn {
+            Some(plan) => Some(Turn::start(ais.clone(), plan.config).await?),
+            None => None,
+        };
+
+        let stopping = CancellationToken::new();
+        let routes = routes(&ais, &signaling, turn.as_ref(), &stopping);
+        let http = axum::serve(Listener::new(socket, tls), routes.into_make_service_with_connect_info::<PeerAddr>());
+        let http = http.with_graceful_shutdown(stopping.clone().cancelled_owned()).into_future();
+        let url_is_guessed = args.public_url.is_none() && address.ip().is_unspecified();
+        let http = AbortOnDropHandle::new(tokio::spawn(http));
+        Ok(Self { address, url_is_guessed, membership, signaling, turn, stopping, http })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub(crate) fn turn_address(&self) -> Option<SocketAddr> {
+        self.turn.as_ref().map(Turn::local_addr)
+    }
+
+    pub(crate) fn url_is_guessed(&self) -> bool {
+        self.url_is_guessed
+    }
+
+    /// The admin member that the server made of its own home.
+    pub(crate) fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    pub(crate) async fn stop(self) {
+        self.stopping.cancel();
+        let stopping = async {
+            self.signaling.shutdown().await;
+            if let Some(turn) = &self.turn {
+                turn.shutdown().await;
+            }
+            self.http.await
+        };
+        let _ = tokio::time::timeout(STOP_TIME, stopping).await;
+    }
+}
+
+fn own_certificate(args: &ServerArgs) -> Result<Option<Tls>> {
+    match (&args.tls_cert, &args.tls_key) {
+        (None, None) => Ok(None),
+        (Some(_), Some(_)) if args.plain_http => bail!("--plain-http turns TLS off, so it cannot go with --tls-cert"),
+        (Some(_), Some(_)) if args.public_url.is_none() => {
+            bail!("--tls-cert needs --public-url, with the certificate's name")
+        }
+        (Some(certificate), Some(key)) => Ok(Some(Tls::from_pem_files(certificate, key)?)),
+        _ => bail!("--tls-cert and --tls-key go together; give both"),
+    }
+}
+
+struct TurnPlan {
+    config: TurnConfig,
+    /// The host and port that actors are told.
+    authority: String,
+}
+
+/// The AIS must know TURN's port before TURN, which needs the AIS, can start.
+async fn plan_turn(args: &ServerArgs, http: SocketAddr, public_url: &Url) -> Result<Option<TurnPlan>> {
+    let free = |address| UdpSocket::bind(address).and_then(|socket| socket.local_addr());
+    let listen = match args.turn_listen {
+        Some(TurnListen::Off) => return Ok(None),
+        Some(TurnListen::At(address)) => free(address).map_err(|error| (address, error)),
+        // Where any TCP port would do, so will any UDP port.
+        None if args.listen.is_some_and(|listen| listen.port() == 0) => {
+            free(SocketAddr::new(http.ip(), 0)).map_err(|error| (http, error))
+        }
+        None => free(http).map_err(|error| (http, error)),
+    };
+    let listen = listen.map_err(|(address, error)| {
+        anyhow!("cannot listen for STUN and TURN on UDP {address}: {error}; choose another with --turn-listen")
+    })?;
+    let relay_ips = match args.turn_address.is_empty() {
+        true => addresses::relay_addresses(public_url, listen.ip()).await,
+        false => args.turn_address.clone(),
+    };
+    let has_own_address = !args.turn_address.is_empty() || listen.ip().is_loopback();
+    let authority = match public_url.host_str().filter(|_| !has_own_address) {
+        Some(host) => format!("{host}:{}", listen.port()),
+        None => SocketAddr::new(relay_ips[0], listen.port()).to_string(),
+    };
+    if listen.ip().is_loopback() && !addresses::is_loopback(public_url) {
+        tracing::warn!("STUN and TURN are off, as only this machine could reach them; set --turn-listen 0.0.0.0:3478");
+        return Ok(None);
+    }
+    let mut config = TurnConfig::new(listen, relay_ips).allow_peers(args.turn_allow.clone());
+    config = args.turn_ports.iter().cloned().fold(config, TurnConfig::relay_ports);
+    config = args.turn_allocations.into_iter().fold(config, TurnConfig::member_allocations);
+    config = args.turn_bandwidth.into_iter().fold(config, TurnConfig::member_bandwidth);
+    Ok(Some(TurnPlan { config, authority }))
+}
+
+fn ais_config(args: &ServerArgs, home: &Path, public_url: &Url, turn: Option<&TurnPlan>) -> Result<AisConfig> {
+    if args.turn_secret.is_none() && args.ice_server.iter().any(|url| url.starts_with("turn:")) {
+        bail!("a turn: server needs its static-auth-secret; set TROUPE_TURN_SECRET");
+    }
+    let own_urls = turn.iter().flat_map(|turn| ["stun", "turn"].map(|scheme| format!("{scheme}:{}", turn.authority)));
+    let mut config = AisConfig::new(home.join("server"), public_url.clone())
+        .ice_urls(own_urls.chain(args.ice_server.iter().cloned()).collect())
+        .turn_tunnel(turn.is_some())
+        .trusted_proxies(args.trusted_proxy.clone());
+    config = args.database.iter().cloned().fold(config, AisConfig::database);
+    config = args.credential_lifetime.into_iter().fold(config, AisConfig::credential_lifetime);
+    config = args.signing_key_lifetime.into_iter().fold(config, AisConfig::signing_key_lifetime);
+    Ok(args.turn_secret.iter().map(|secret| secret.clone().into_bytes()).fold(config, AisConfig::turn_secret))
+}
+
+fn routes(ais: &Ais, signaling: &Signaling, turn: Option<&Turn>, stopping: &CancellationToken) -> Router {
+    let mut registry = Registry::with_prefix("troupe");
+    ais.register_metrics(&mut registry);
+    signaling.register_metrics(&mut registry);
+    turn.inspect(|turn| turn.register_metrics(&mut registry));
+    let registry = Arc::new(registry);
+    let metrics = move || async move {
+        let mut text = String::new();
+        let encoded = prometheus_client::encoding::text::encode(&mut text, &registry);
+        encoded.map(|()| ([(CONTENT_TYPE, OPEN_METRICS)], text)).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+    };
+    let (database, stopping) = (ais.clone(), stopping.clone());
+    let ready = move || async move {
+        match !stopping.is_cancelled() && database.is_ready().await {
+            true => (StatusCode::OK, "ready\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "not ready: stopping, or the database does not answer\n"),
+        }
+    };
+    Router::new()
+        .route("/health", get(async || "ok\n"))
+        .route("/ready", get(ready))
+        .route("/metrics", get(metrics))
+        .merge(ais.router())
+        .merge(signaling.router())
+        .merge(turn.map(Turn::router).unwrap_or_default())
+}

@@ -1,0 +1,179 @@
+//! Reads the command line. A setting comes from its flag, else its `TROUPE_*` variable, else `troupe.toml`.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+use troupe_protocol::printable;
+
+use crate::args::{Cli, NETWORK};
+
+const FILE_NAME: &str = "troupe.toml";
+const TABLES: [&str; 4] = ["serve", "worker", "network", "log"];
+
+/// The arguments and the home. A mistake in either ends the process as a usage error.
+pub(crate) fn parse() -> (Cli, PathBuf) {
+    let configured = troupe_uplink::default_home().map_err(|error| error.to_string()).and_then(|home| {
+        let path = home.join(FILE_NAME);
+        let command = match troupe_uplink::api::read_text(&path) {
+            Ok(text) => with_defaults(Cli::command(), &path, &text)?,
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Cli::command(),
+            Err(error) => return Err(format!("cannot read {}: {error}", path.display())),
+        };
+        Ok((command, home))
+    });
+    let (command, home) = configured.unwrap_or_else(|problem| {
+        // Help works whatever is wrong with the file.
+        Cli::command().get_matches();
+        clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n").exit()
+    });
+    (Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit()), home)
+}
+
+/// The table that a flag belongs to. Only those with a variable are settings.
+fn table_of<'a>(command: &'a Command, arg: &Arg) -> Option<&'a str> {
+    arg.get_env()?;
+    Some(match arg.get_help_heading() {
+        Some(NETWORK) => "network",
+        _ if arg.is_global_set() => "log",
+        _ => command.get_name(),
+    })
+}
+
+fn settings_in<'a>(command: &'a Command, table: &str) -> Vec<&'a Arg> {
+    let own = command.get_arguments().filter(|arg| table_of(command, arg) == Some(table));
+    own.chain(command.get_subcommands().flat_map(|sub| settings_in(sub, table))).collect()
+}
+
+fn key_of(arg: &Arg) -> &str {
+    arg.get_id().as_str()
+}
+
+/// Makes each value in the file the default of its flag.
+fn with_defaults(mut command: Command, path: &Path, text: &str) -> Result<Command, String> {
+    let text = &text.replace("\r\n", "\n").replace('\r', "\n");
+    let at = |offset: usize, problem: &str| {
+        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        format!("{}:{line}: {}", path.display(), printable(problem))
+    };
+    // The parser's own rendering would quote the line, which may hold a secret.
+    let file = DeTable::parse(text).map_err(|error| at(error.span().map_or(0, |span| span.start), error.message()))?;
+    let mut seen = Vec::new();
+    for (name, table) in file.get_ref() {
+        let table_name = name.get_ref().to_ascii_lowercase();
+        let Some(table) = table.get_ref().as_table().filter(|_| TABLES.contains(&table_name.as_str())) else {
+            let problem = format!("`{name}` is no table of settings; they go under [{}]", TABLES.join("], ["));
+            return Err(at(name.span().start, &problem));
+        };
+        for (key, value) in table {
+            let wrong = |problem: String| at(key.span().start, &format!("`{key}` in [{table_name}] {problem}"));
+            let id = key.get_ref().to_ascii_lowercase().replace('-', "_");
+            let settings = settings_in(&command, &table_name);
+            let arg = settings.iter().find(|arg| key_of(arg) == id).ok_or_else(|| {
+                let mut known: Vec<_> = settings.iter().map(|arg| key_of(arg)).collect();
+                known.sort_unstable();
+                known.dedup();
+                wrong(format!("is unknown; there are {}", known.join(", ")))
+            })?;
+            if seen.contains(&(table_name.clone(), id.clone())) {
+                return Err(wrong("is set twice; remove one".into()));
+            }
+            let values = checked_values(arg, value, path.parent().unwrap_or(path)).map_err(wrong)?;
+            command = set_default(command, &table_name, &id, &values);
+            seen.push((table_name.clone(), id));
+        }
+    }
+    Ok(command)
+}
+
+fn checked_values(arg: &Arg, value: &Spanned<DeValue>, folder: &Path) -> Result<Vec<String>, String> {
+    let items = match value.get_ref() {
+        DeValue::Array(items) if matches!(arg.get_action(), ArgAction::Append) => items.iter().collect(),
+        _ => vec![value],
+    };
+    let check = |item: &Spanned<DeValue>| {
+        let text = match item.get_ref() {
+            // A file is named from where `troupe.toml` is, not from wherever the command is run.
+            DeValue::String(text) if arg.get_value_names().is_some_and(|names| names[0] == "FILE") => {
+                folder.join(&**text).to_string_lossy().into_owned()
+            }
+            DeValue::String(text) => text.to_string(),
+            DeValue::Integer(number) => {
+                i64::from_str_radix(number.as_str(), number.radix()).map_err(|_| "is too large")?.to_string()
+            }
+            DeValue::Float(number) => number.to_string(),
+            DeValue::Boolean(yes) => yes.to_string(),
+            _ => return Err("takes one plain value".to_owned()),
+        };
+        let alone = Arg::new("value").long("value").value_parser(arg.get_value_parser().clone()).ignore_case(true);
+        let parsed = Command::new("troupe").arg(alone).try_get_matches_from(["troupe", &format!("--value={text}")]);
+        parsed.map(|_| text).map_err(|error| {
+            let choices: Vec<_> = arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
+            match std::error::Error::source(&error) {
+                Some(cause) => format!("is not valid: {cause}"),
+                None => format!(
+                    "is not valid: write one of {}",
+                    if choices.is_empty() { "true, false".into() } else { choices.join(", ") }
+                ),
+            }
+        })
+    };
+    items.into_iter().map(check).collect()
+}
+
+fn set_default(mut command: Command, table: &str, id: &str, values: &[String]) -> Command {
+    if command.get_arguments().any(|arg| key_of(arg) == id && table_of(&command, arg) == Some(table)) {
+        command = command.mut_arg(id, |arg| {
+            let is_secret = arg.is_hide_env_values_set();
+            arg.default_values(values.to_vec()).hide_default_value(is_secret)
+        });
+    }
+    command.mut_subcommands(|sub| set_default(sub, table, id, values))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<Command, String> {
+        with_defaults(Cli::command(), Path::new("home/troupe.toml"), text)
+    }
+
+    fn raw(command: &Command, words: &[&str], id: &str) -> Vec<String> {
+        let mut matches = &command.clone().get_matches_from([&["troupe"], words].concat());
+        while let Some((_, sub)) = matches.subcommand() {
+            matches = sub;
+        }
+        matches.get_raw(id).unwrap().map(|value| value.to_string_lossy().into_owned()).collect()
+    }
+
+    #[test]
+    fn the_file_gives_defaults_that_flags_override() {
+        let text = "[Worker]\r\nSlots = 0x10\r\n[network]\r\nrelay-only = true\r\npublic_address = ['::1', '::2']\r\n\
+                    [serve]\ntls_cert = 'a.pem'\ntls_key = 'b.pem'";
+        let command = read(text).unwrap();
+        assert_eq!(raw(&command, &["worker"], "slots"), ["16"]);
+        assert_eq!(raw(&command, &["worker", "--slots", "2"], "slots"), ["2"]);
+        assert_eq!(raw(&command, &["job", "run", "--", "true"], "relay_only"), ["true"]);
+        assert_eq!(raw(&command, &["worker"], "public_address"), ["::1", "::2"]);
+        assert_eq!(raw(&command, &["serve"], "tls_cert"), ["home/a.pem"]);
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line_and_key() {
+        let cases = [
+            ("\n[worker]\nslot = 2", "home/troupe.toml:3: `slot` in [worker] is unknown; there are device, name"),
+            ("[worker]\nslots = 'many'", "home/troupe.toml:2: `slots` in [worker] is not valid"),
+            ("[worker]\nsandbox = 'box'", "home/troupe.toml:2: `sandbox` in [worker] is not valid: write one of auto"),
+            ("[worker]\nslots = 1\nSLOTS = 2", "in [worker] is set twice"),
+            ("listen = '[::]:1'", "home/troupe.toml:1: `listen` is no table"),
+            ("[serve]\n\nturn_secret = 'hunter2", "home/troupe.toml:3: "),
+        ];
+        for (text, expected) in cases {
+            let problem = read(text).err().unwrap();
+            assert!(problem.contains(expected) && !problem.contains("hunter2"), "{problem}");
+        }
+    }
+}
