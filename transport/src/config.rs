@@ -84,7 +84,6 @@ pub struct EndpointConfig {
     pub(crate) papers: Papers,
     pub(crate) ice: IceConfig,
     pub(crate) admit: Box<Admit>,
-    #[expect(dead_code, reason = "for the WebSocket transport")]
     pub(crate) signing_keys: Box<SigningKeys>,
     pub(crate) link_timeout: Duration,
     pub(crate) max_links: usize,

@@ -41,6 +41,18 @@ impl LinkError {
         Self::Failed(shown(&cause.to_string()))
     }
 
+    pub(crate) fn peer_said(reason: &str) -> Self {
+        Self::Closed(format!("the peer said: {reason}"))
+    }
+
+    pub(crate) fn peer_hung_up() -> Self {
+        Self::Closed("the peer hung up".into())
+    }
+
+    pub(crate) fn peer_vanished(after: Duration) -> Self {
+        Self::TimedOut { waiting_for: "a sign of life from the peer", after }
+    }
+
     /// How to put our own failure to the peer.
     pub(crate) fn to_refusal(&self) -> ErrorResponse {
         match self {

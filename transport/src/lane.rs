@@ -20,7 +20,6 @@ impl Lane {
         self as usize
     }
 
-    #[expect(dead_code, reason = "for the WebSocket transport")]
     pub(crate) fn from_byte(byte: u8) -> Option<Self> {
         Self::ALL.get(usize::from(byte)).copied()
     }

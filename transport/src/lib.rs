@@ -10,14 +10,17 @@ mod error;
 mod lane;
 mod link;
 mod negotiation;
+mod probe;
 mod proof;
 mod sdp;
 mod servers;
 mod session;
 mod webrtc;
+mod websocket;
 
 pub use config::{EndpointConfig, IceConfig, Papers, Tunnel, TunnelDialer};
 pub use endpoint::Endpoint;
 pub use error::LinkError;
 pub use lane::Lane;
 pub use link::{Inbox, Link, Path, Peer};
+pub use probe::{Probe, probe};

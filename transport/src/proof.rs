@@ -5,11 +5,16 @@ use troupe_protocol::{AIdCredential, ActrId, Identity, PublicKey, Purpose, Secre
 
 use crate::{LinkError, Papers, Peer};
 
-pub(crate) const LINK: Purpose = Purpose::new("troupe/v1/link");
+/// What a signature is for, and the name of the thing in the description that it protects.
+#[derive(Clone, Copy)]
+pub(crate) struct Binding(Purpose, &'static str);
+
+pub(crate) const LINK: Binding = Binding(Purpose::new("troupe/v1/link"), "DTLS fingerprint");
+pub(crate) const WEBSOCKET: Binding = Binding(Purpose::new("troupe/v1/websocket"), "session key");
 
 /// Makes our proofs and checks those of peers.
 pub(crate) struct Notary<'a> {
-    pub(crate) purpose: Purpose,
+    pub(crate) binding: Binding,
     pub(crate) holder: &'a SecretKey,
     pub(crate) root: &'a PublicKey,
     pub(crate) papers: &'a Papers,
@@ -25,7 +30,7 @@ impl Notary<'_> {
     pub(crate) fn sign(&self, to: &ActrId, mut description: SessionDescription) -> SessionDescription {
         let me = &self.papers.identity;
         if me.holder_key.is_some() {
-            let signature = with_fields(&me.id, to, &description, |fields| self.holder.sign(self.purpose, fields));
+            let signature = with_fields(&me.id, to, &description, |fields| self.holder.sign(self.binding.0, fields));
             description.proof = Some(LinkProof { credential: self.papers.credential.clone(), signature });
         }
         description
@@ -40,10 +45,10 @@ impl Notary<'_> {
         let Some(key) = identity.holder_key else {
             return self.bearer(from);
         };
-        let me = &self.papers.identity.id;
-        with_fields(from, me, description, |fields| key.verify(self.purpose, fields, &proof.signature)).map_err(|_| {
+        let (me, Binding(purpose, protected)) = (&self.papers.identity.id, self.binding);
+        with_fields(from, me, description, |fields| key.verify(purpose, fields, &proof.signature)).map_err(|_| {
             LinkError::Unproven(format!(
-                "the description from {from} is not signed by that actor's key: its DTLS fingerprint was swapped on \
+                "the description from {from} is not signed by that actor's key: its {protected} was swapped on \
                  the way, or its credential was shown without its key"
             ))
         })?;

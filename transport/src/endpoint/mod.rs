@@ -14,12 +14,12 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use troupe_protocol::wire::signaling::ActrRelay;
 use troupe_protocol::wire::signaling::actr_relay::Payload;
-use troupe_protocol::{ActrId, ErrorResponse, Purpose};
+use troupe_protocol::{ActrId, ErrorResponse};
 
 use self::table::Table;
 use crate::link::LINGER;
 use crate::negotiation::{Candidates, Input};
-use crate::proof::{self, Notary};
+use crate::proof::{self, Binding, Notary};
 use crate::servers::{self, Directory};
 use crate::webrtc::Servers;
 use crate::{EndpointConfig, Inbox, Link, LinkError, Papers};
@@ -153,8 +153,8 @@ impl Context {
         self.papers.lock().clone()
     }
 
-    pub(crate) fn notary<T>(&self, purpose: Purpose, with: impl FnOnce(&Notary<'_>) -> T) -> T {
-        with(&Notary { purpose, holder: &self.config.holder, root: &self.config.root, papers: &self.papers() })
+    pub(crate) fn notary<T>(&self, binding: Binding, with: impl FnOnce(&Notary<'_>) -> T) -> T {
+        with(&Notary { binding, holder: &self.config.holder, root: &self.config.root, papers: &self.papers() })
     }
 
     pub(crate) async fn servers(&self) -> Servers {

@@ -113,7 +113,7 @@ impl Context {
             return Ok(outcome);
         }
         if !table.opening.contains_key(peer) {
-            self.check_room(&table, peer)?;
+            self.check_room(&table, Some(peer))?;
         }
         let waiters = &mut table.opening.entry(peer.clone()).or_default().waiters;
         waiters.retain(|waiter| !waiter.is_closed());
@@ -129,7 +129,7 @@ impl Context {
 
     fn step_locked(self: &Arc<Self>, table: &mut Table, peer: &ActrId, input: Input, description: Option<Description>) {
         let known = table.opening.remove(peer);
-        let room = if known.is_some() { Ok(()) } else { self.check_room(table, peer) };
+        let room = if known.is_some() { Ok(()) } else { self.check_room(table, Some(peer)) };
         let mut opening = known.unwrap_or_default();
         match (opening.negotiation.handle(input, Instant::now()), description, room) {
             (Some(_), description, Err(full)) => return self.refuse(peer, description.map(|it| it.exchange), &full),
@@ -162,8 +162,9 @@ impl Context {
         }
     }
 
-    fn check_room(&self, table: &Table, peer: &ActrId) -> Result<(), LinkError> {
-        let replaced = usize::from(table.live.contains_key(peer));
+    /// A link to `replacing` needs no room of its own if it will take the place of one.
+    fn check_room(&self, table: &Table, replacing: Option<&ActrId>) -> Result<(), LinkError> {
+        let replaced = usize::from(replacing.is_some_and(|peer| table.live.contains_key(peer)));
         let links = table.opening.len() + table.live.len() + table.sockets.len() - replaced;
         let full = |limit, what| {
             let message = format!("{} has reached its limit of {limit} {what}; try again later", self.id());
@@ -213,6 +214,19 @@ impl Context {
         }
         waiters.into_iter().for_each(|waiter| drop(waiter.send(Ok(link.clone()))));
         true
+    }
+
+    pub(crate) fn socket_to(&self, peer: &ActrId) -> Option<Link> {
+        self.table.lock().socket_to(peer).cloned()
+    }
+
+    /// Takes a WebSocket link. It stands beside a WebRTC link to the same peer, as actr expects.
+    pub(crate) fn socket_up(&self, link: &Link, inbox: Inbox, takes_calls: bool) -> Result<(), LinkError> {
+        let mut table = self.table.lock();
+        self.check_room(&table, None)?;
+        self.announce(link, inbox)?;
+        table.sockets.insert(link.id(), (link.clone(), takes_calls));
+        Ok(())
     }
 
     fn announce(&self, link: &Link, inbox: Inbox) -> Result<(), LinkError> {

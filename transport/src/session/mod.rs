@@ -115,7 +115,7 @@ impl Session {
                 biased;
                 event = self.connection.next() => self.on_event(event, &link, &mut pumps).await?,
                 change = pumps.next() => if let Change::Ended(_) = change {
-                    return Err(LinkError::Closed("the peer hung up while the link was opening".into()));
+                    return Err(LinkError::peer_hung_up());
                 },
                 command = self.commands.recv() => if let Command::Candidates = command.ok_or_else(abandoned)? {
                     self.add_held_candidates().await;
@@ -177,7 +177,7 @@ impl Session {
                 change = pumps.next() => match change {
                     Change::LaneOpened => Ok(()),
                     Change::Ended(reason) => {
-                        link.close(&reason.map_or("the peer hung up".into(), |said| format!("the peer said: {said}")));
+                        link.end(reason.as_deref().map_or_else(LinkError::peer_hung_up, LinkError::peer_said));
                         break true;
                     }
                 },
@@ -229,10 +229,7 @@ impl Session {
     async fn on_timer(&mut self) -> Result<(), LinkError> {
         match self.recovery.tick(Instant::now()) {
             Some(Step::Restart) => self.try_restart().await,
-            Some(Step::GiveUp) => Err(LinkError::TimedOut {
-                waiting_for: "a sign of life from the peer",
-                after: self.context.config.link_timeout,
-            }),
+            Some(Step::GiveUp) => Err(LinkError::peer_vanished(self.context.config.link_timeout)),
             None => Ok(()),
         }
     }

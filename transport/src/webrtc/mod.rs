@@ -25,6 +25,7 @@ use troupe_protocol::TurnCredential;
 
 pub(crate) use self::channel::{Arrival, Channel};
 use self::runtime::{Round, TunedRuntime, Wiring};
+pub(crate) use self::socket::receive_buffer_bytes;
 use self::tunnel::UdpTurn;
 use crate::addresses::with_free_ports;
 use crate::sdp::{Candidate, Sdp};

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 use std::{fmt, io};
 
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Type};
 use webrtc::runtime::{AsyncUdpSocket, RecvMeta, Runtime, TokioRuntime, Transmit};
 
 use super::packets::{self, ALLOCATE_ERROR, ALLOCATE_REQUEST, ALLOCATE_SUCCESS};
@@ -23,8 +23,7 @@ const ALLOCATE_AFTER: Duration = Duration::from_millis(150);
 
 /// Enlarges the buffers, and returns the size of the one for receiving, without the share that Linux adds for
 /// its bookkeeping.
-fn enlarge_buffers(socket: &UdpSocket) -> usize {
-    let socket = SockRef::from(socket);
+fn enlarge_buffers(socket: &socket2::Socket) -> usize {
     // Some systems refuse a size that is too large, where Linux cuts it down.
     let sizes = || (0..6).map(|halvings| BUFFER_BYTES >> halvings);
     sizes().find(|size| socket.set_send_buffer_size(*size).is_ok());
@@ -34,7 +33,7 @@ fn enlarge_buffers(socket: &UdpSocket) -> usize {
 
 /// The receive buffer that a link's socket would be granted.
 pub(crate) fn receive_buffer_bytes() -> usize {
-    UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).map_or(0, |socket| enlarge_buffers(&socket))
+    socket2::Socket::new(Domain::IPV4, Type::DGRAM, None).map_or(0, |socket| enlarge_buffers(&socket))
 }
 
 pub(super) struct Socket {
@@ -46,7 +45,7 @@ pub(super) struct Socket {
 
 impl Socket {
     pub(super) fn new(socket: UdpSocket, wiring: Arc<Wiring>) -> io::Result<Self> {
-        enlarge_buffers(&socket);
+        enlarge_buffers(&SockRef::from(&socket));
         let (round, local) = (wiring.round(), socket.local_addr()?);
         let dialer = wiring.ice.tunnel.clone().filter(|_| !round.has_tunnel.swap(true, Ordering::Relaxed));
         let tunnel = dialer.map(|dialer| TunnelPort::new(dialer, local, round.clone(), wiring.ice.relay_only));

@@ -29,6 +29,8 @@ pub(super) fn settings(ice: &IceConfig, lost_after: Duration) -> SettingEngine {
     let window = (socket::receive_buffer_bytes() / 4 * 3).max(MIN_WINDOW_BYTES);
     // Zero means that ICE never gives up by itself; our own timers decide that.
     let (never_fail, keep_alive) = (Duration::ZERO, lost_after * 2 / 5);
+    // A minute by default. At the library's five, one refresh that is lost or meets a stale nonce ends the relay.
+    let turn_refresh = (lost_after * 12).min(Duration::from_secs(60));
     SettingEngineBuilder::new()
         .with_multicast_dns_mode(MulticastDnsMode::Disabled)
         .with_ice_timeouts(Some(lost_after), Some(never_fail), Some(keep_alive))
@@ -36,6 +38,7 @@ pub(super) fn settings(ice: &IceConfig, lost_after: Duration) -> SettingEngine {
         .with_srflx_acceptance_min_wait(Some(Duration::ZERO))
         .with_prflx_acceptance_min_wait(Some(Duration::ZERO))
         .with_relay_acceptance_min_wait(Some(if ice.relay_only { Duration::ZERO } else { DIRECT_HEAD_START }))
+        .with_turn_allocation_refresh_interval_cap(turn_refresh)
         .with_discard_local_candidates_during_ice_restart(true)
         .with_sctp_max_receive_buffer_size(window as u32)
         .with_sctp_weighted_fair_queueing(true)
