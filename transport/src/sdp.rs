@@ -41,6 +41,12 @@ impl Sdp {
             candidates: values("a=candidate:").map(|rest| format!("candidate:{rest}")).collect(),
         })
     }
+
+    /// The text with `version` in its origin. The library puts the clock's nanoseconds there, which do not grow.
+    pub(crate) fn numbered(&self, version: u64) -> String {
+        let origin = format!("o=- 1 {version} IN IP4 0.0.0.0");
+        self.text.lines().flat_map(|line| [if line.starts_with("o=") { &origin } else { line }, "\r\n"]).collect()
+    }
 }
 
 fn parse_fingerprint(value: &str) -> Option<[u8; 32]> {
@@ -73,5 +79,40 @@ impl Candidate {
         const PRIORITY: u32 = (100 << 24) + (65_535 << 8) + 255;
         let (base, port) = (self.address.ip(), self.address.port());
         format!("candidate:advertised 1 udp {PRIORITY} {public} {port} typ srflx raddr {base} rport {port}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fingerprint(digits: &str) -> String {
+        format!("a=fingerprint:sha-256 {}\r\n", [digits; 32].join(":"))
+    }
+
+    #[test]
+    fn candidates_are_taken_out_and_the_version_is_ours_to_set() {
+        let head = format!("o=- 5 9 IN IP4 0.0.0.0\r\na=ice-ufrag:abcd\r\n{}", fingerprint("aB"));
+        let sdp = Sdp::parse(&format!("{head}a=candidate:1 1 UDP 5 ::1 9 typ relay\na=end-of-candidates")).unwrap();
+        assert_eq!((&sdp.text, sdp.ufrag.as_str(), sdp.fingerprint, sdp.version), (&head, "abcd", [0xab; 32], 9));
+        let relay = Candidate { address: "[::1]:9".parse().unwrap(), is_host: false, is_relay: true };
+        assert_eq!(Candidate::parse(&sdp.candidates[0]), Some(relay));
+        assert_eq!(Sdp::parse(&sdp.numbered(2)).unwrap().version, 2);
+    }
+
+    #[test]
+    fn a_description_needs_a_ufrag_and_one_fingerprint() {
+        let two = fingerprint("ab") + &fingerprint("cd");
+        for rest in ["", "a=fingerprint:sha-1 AB", &two, &(fingerprint("ab") + &"x".repeat(MAX_SDP_BYTES))] {
+            assert!(Sdp::parse(&format!("a=ice-ufrag:abcd\r\n{rest}")).is_err());
+        }
+        assert!(Sdp::parse(&fingerprint("ab")).is_err());
+    }
+
+    #[test]
+    fn tcp_and_named_candidates_are_of_no_use() {
+        for line in ["", "candidate:1 1 tcp 5 ::1 9 typ host", "candidate:1 1 udp 5 x.local 9 typ host"] {
+            assert_eq!(Candidate::parse(line), None);
+        }
     }
 }

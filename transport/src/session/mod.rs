@@ -53,6 +53,8 @@ struct Session {
     connection: Connection,
     commands: mpsc::Receiver<Command>,
     recovery: Recovery,
+    /// How many restarts we have begun to describe.
+    round: u64,
     /// Ours, in this round.
     ufrag: String,
     /// What we relayed in this round, to say again if our answer to a restart was lost.
@@ -77,6 +79,7 @@ pub(crate) async fn run(context: Arc<Context>, id: u64, peer: ActrId, start: Sta
         connection,
         commands,
         recovery: Recovery::new(timeout, Instant::now()),
+        round: 0,
         ufrag: String::new(),
         said: Vec::new(),
         remote: None,
@@ -84,11 +87,12 @@ pub(crate) async fn run(context: Arc<Context>, id: u64, peer: ActrId, start: Sta
         restart_offer: None,
     };
     match session.establish(start).await {
-        Ok((link, inbox, pumps)) => {
+        Ok((link, inbox, mut pumps)) => {
             let _carrier = link.end_on_drop();
             if context.session_up(id, &link, inbox) {
-                session.carry(&link, pumps).await;
+                session.carry(&link, &mut pumps).await;
             }
+            pumps.hang_up().await;
         }
         Err(cause) => context.session_failed(&peer, id, cause),
     }
@@ -168,12 +172,12 @@ impl Session {
     }
 
     /// Serves the link until it ends, and then gives what is in flight a moment to arrive.
-    async fn carry(&mut self, link: &Link, mut pumps: Pumps) {
+    async fn carry(&mut self, link: &Link, pumps: &mut Pumps) {
         let peer_left = loop {
             let outcome = tokio::select! {
                 biased;
                 _ = link.closed() => break false,
-                event = self.connection.next() => self.on_event(event, link, &mut pumps).await,
+                event = self.connection.next() => self.on_event(event, link, pumps).await,
                 change = pumps.next() => match change {
                     Change::LaneOpened => Ok(()),
                     Change::Ended(reason) => {
@@ -239,7 +243,7 @@ impl Session {
     }
 
     fn describe(&self, kind: Type, exchange: &str, sdp: &Sdp) -> Payload {
-        let (sdp, sdp_exchange_id) = (sdp.text.clone(), Some(exchange.into()));
+        let (sdp, sdp_exchange_id) = (sdp.numbered(self.round), Some(exchange.into()));
         let description = SessionDescription { r#type: kind.into(), sdp, sdp_exchange_id, proof: None };
         Payload::SessionDescription(self.context.notary(proof::LINK, |notary| notary.sign(&self.peer, description)))
     }

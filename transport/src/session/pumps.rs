@@ -131,6 +131,13 @@ impl Pumps {
         }
     }
 
+    /// Closes the channels, which any peer takes for the end of the link.
+    pub(super) async fn hang_up(self) {
+        for (_, channel) in &self.sending_on {
+            channel.close().await;
+        }
+    }
+
     /// After the peer closed the link: waits until we have all that it sent.
     pub(super) async fn drain(&mut self) {
         let Self { open_readers, reports, flow, .. } = self;

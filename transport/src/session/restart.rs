@@ -22,7 +22,10 @@ impl Session {
         }
         let (exchange, offer) = match self.restart_offer.take() {
             Some(unanswered) => unanswered,
-            None => (new_exchange_id(), self.connection.write_offer(true).await?),
+            None => {
+                self.round += 1;
+                (new_exchange_id(), self.connection.write_offer(true).await?)
+            }
         };
         self.context.relay(&self.peer, self.describe(Type::IceRestartOffer, &exchange, &offer.sdp()?));
         self.restart_offer = Some((exchange, offer));
@@ -36,6 +39,7 @@ impl Session {
         if remote.exchange == offer.exchange {
             self.said.iter().for_each(|payload| self.context.relay(&self.peer, payload.clone()));
         } else if offer.follows(remote) {
+            self.round += 1;
             self.begin_round().await?;
             self.answer(offer).await?;
         }

@@ -57,6 +57,11 @@ impl Channel {
         }
     }
 
+    pub(crate) async fn close(&self) {
+        // It fails only if the channel is closed already.
+        let _ = self.inner.close().await;
+    }
+
     /// Waits until the peer has acknowledged all that was sent.
     pub(crate) async fn acknowledged(&self) {
         loop {

@@ -34,6 +34,8 @@ use crate::{IceConfig, LinkError, Path};
 
 /// The driver waits while this many are unread.
 const QUEUED_EVENTS: usize = 64;
+/// Bounds the wait for a driver that has already stopped.
+const LAST_WRITE: Duration = Duration::from_millis(500);
 /// What actr uses on its lossy channel.
 const LOSSY_RETRANSMISSIONS: u16 = 3;
 
@@ -218,6 +220,16 @@ impl Connection {
     /// Tells the peer, and frees TURN allocations.
     pub(crate) async fn close(mut self) {
         self.events.close();
+        // The library frees its allocations before it writes its last packets, so on a relayed path only what is
+        // sent now gets out. Two passes of the driver hold one whole one.
+        let written = async {
+            for _ in 0..2 {
+                let passed = self.wiring.passed.notified();
+                self.wiring.nudge();
+                passed.await;
+            }
+        };
+        let _ = tokio::time::timeout(LAST_WRITE, written).await;
         if let Err(cause) = self.inner.close().await {
             tracing::debug!(%cause, "a connection did not close cleanly");
         }

@@ -21,7 +21,7 @@ pub(crate) const TURN_SECRET: &str = "a secret for tests";
 
 /// Fails a test that would otherwise hang.
 pub(crate) async fn soon<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(Duration::from_secs(120), future).await.expect("the test is stuck")
+    tokio::time::timeout(Duration::from_secs(90), future).await.expect("the test is stuck")
 }
 
 pub(crate) fn unix_now() -> u64 {
