@@ -1,7 +1,8 @@
 //! Recognising the few datagrams that our sockets act on.
 
 use rtc::ice::attributes::priority::PriorityAttr;
-use rtc::stun::message::{Message, is_stun_message};
+use rtc::stun::error_code::{CODE_ALLOC_MISMATCH, ErrorCodeAttribute};
+use rtc::stun::message::{Getter, Message, is_stun_message};
 
 const BINDING_REQUEST: [u8; 2] = [0x00, 0x01];
 pub(super) const ALLOCATE_REQUEST: [u8; 2] = [0x00, 0x03];
@@ -21,11 +22,20 @@ pub(super) fn is_dtls(datagram: &[u8]) -> bool {
 
 /// Whether this is a connectivity check whose priority is that of a relay candidate.
 pub(super) fn is_check_from_relay(datagram: &[u8]) -> bool {
-    if !is_stun(datagram, BINDING_REQUEST) {
-        return false;
-    }
-    let (mut message, mut priority) = (Message::new(), PriorityAttr::default());
-    message.unmarshal_binary(datagram).is_ok() && priority.get_from(&message).is_ok() && priority.0 >> 24 == 0
+    let mut priority = PriorityAttr::default();
+    decode(datagram, BINDING_REQUEST).is_some_and(|check| priority.get_from(&check).is_ok() && priority.0 >> 24 == 0)
+}
+
+/// Whether a TURN server is saying that it still holds an allocation for our address and port.
+pub(super) fn is_allocation_mismatch(datagram: &[u8]) -> bool {
+    let mut error = ErrorCodeAttribute::default();
+    decode(datagram, ALLOCATE_ERROR)
+        .is_some_and(|reply| error.get_from(&reply).is_ok() && error.code == CODE_ALLOC_MISMATCH)
+}
+
+fn decode(datagram: &[u8], kind: [u8; 2]) -> Option<Message> {
+    let mut message = is_stun(datagram, kind).then(Message::new)?;
+    message.unmarshal_binary(datagram).ok().map(|()| message)
 }
 
 /// Whether this holds a plaintext DTLS `bad_certificate` alert, bare or wrapped for TURN.

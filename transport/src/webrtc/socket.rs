@@ -80,7 +80,9 @@ impl Socket {
             } else if packets::is_stun(first, ALLOCATE_ERROR) {
                 self.round.udp_turn.send_modify(|state| *state = UdpTurn::Heard.max(*state));
             }
-            if !self.is_from_unannounced_relay(first, meta[0].addr) {
+            // coturn keeps a freed allocation for a second, and our port may be that of a link just closed. Hidden
+            // from the library, the refusal leads to a retransmission instead of the end of the relay.
+            if !packets::is_allocation_mismatch(first) && !self.is_from_unannounced_relay(first, meta[0].addr) {
                 return Poll::Ready(Ok(()));
             }
         }

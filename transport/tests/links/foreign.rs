@@ -106,8 +106,10 @@ async fn dial(offers: bool) -> Foreigner {
         }
     }
     let mut labelled = Vec::new();
-    for index in 0..LABELS.len() {
-        let channel = if offers { channels[index].clone() } else { soon(announcements.recv()).await.unwrap() };
+    while channels.len() < LABELS.len() {
+        channels.push(soon(announcements.recv()).await.unwrap());
+    }
+    for channel in channels {
         opened(&channel).await;
         let label = channel.label().await.unwrap();
         let is_lossy = !offers && label == "STREAM_LATENCY_FIRST";

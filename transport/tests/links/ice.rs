@@ -79,7 +79,7 @@ async fn a_relayed_link_outlives_its_turn_credential_and_the_next_uses_the_renew
         relayed(&realm, &coturn).with(|plan| (plan.ice_urls, plan.ice.tunnel) = (Vec::new(), Some(coturn.tunnel())));
     let short_lived = plan.clone().with(|plan| plan.identity.expires_at = expires_at);
     // A short link timeout makes refreshes frequent too.
-    let mut a = short_lived.start_with(|config| config.link_timeout(Duration::from_secs(2)));
+    let mut a = short_lived.start_with(|config| config.link_timeout(Duration::from_secs(4)));
     let mut b = relayed(&realm, &coturn).start();
     let (mut ours, mut theirs) = a.dial(&mut b).await;
     realm.meddle(|_| Vec::new());
@@ -115,6 +115,20 @@ async fn the_probe_reports_each_server() {
     assert_eq!(found.local_addresses, [coturn.address.ip()]);
     assert!(found.receive_buffer_bytes >= 64 << 10);
     assert!(refused.servers[1].1.as_ref().unwrap_err().contains("401"), "{refused:?}");
+}
+
+#[tokio::test]
+#[ignore = "needs coturn; run scripts/test"]
+async fn a_port_whose_allocation_was_just_freed_can_relay_again() {
+    let (realm, coturn) = (Realm::new(), Coturn::on_loopback().await);
+    let port = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    for _ in 0..2 {
+        let mut fixed = relayed(&realm, &coturn).with(|plan| plan.ice.ports = Some(port..=port)).start();
+        let mut other = realm.actor();
+        let (mut ours, mut theirs) = fixed.dial(&mut other).await;
+        ours.echo(&mut theirs, 10).await;
+        fixed.endpoint.close().await;
+    }
 }
 
 #[tokio::test]

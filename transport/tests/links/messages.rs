@@ -50,7 +50,8 @@ pub(crate) async fn greet_at_once(mut a: Actor, mut b: Actor, path: Path) {
         end
     }
     let (dialler, callee) = (a.endpoint.clone(), b.id.clone());
-    let (link, mut ours, mut theirs) = tokio::join!(dialler.connect(&callee).map(Result::unwrap), greet(&mut a), greet(&mut b));
+    let (link, mut ours, mut theirs) =
+        tokio::join!(dialler.connect(&callee).map(Result::unwrap), greet(&mut a), greet(&mut b));
     assert_eq!((link.path().await, theirs.link.path().await), (path, path));
     for lane in &Lane::ALL[..3] {
         assert_eq!(ours.next(*lane).await.unwrap(), pattern(*lane as u8, 50));

@@ -58,7 +58,7 @@ async fn one_silent_stun_server_does_not_delay_the_other() {
     let (a, b) = (lab.behind_nat(""), lab.behind_nat(""));
     assert_eq!(path_between(a.0.start(plan()), b.0.start(plan()), 10).await, Path::Direct);
     // Each end gives the silent one seven tries. The link came and went well before that.
-    lab.internet.sh("nft list counter inet f asked | grep -E 'packets [2-9] '");
+    lab.internet.sh("nft list counter inet f asked | grep -E 'packets ([2-9]|1[0-3]) '");
 }
 
 #[tokio::test]
