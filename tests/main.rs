@@ -1,0 +1,11 @@
+//! End-to-end tests: the built `troupe` binary, and real nodes, over real sockets.
+
+mod actors;
+mod demo;
+mod harness;
+mod identity;
+mod jobs;
+mod namespaces;
+mod operations;
+mod rogues;
+mod workers;
