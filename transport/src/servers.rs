@@ -15,6 +15,8 @@ use crate::error::shown;
 pub(crate) const MAX_URLS: usize = 8;
 /// How long a link waits for the very first look-up, out of the 3 s that its peer waits for it.
 const FIRST_LOOK_UP: Duration = Duration::from_secs(1);
+/// A worker may start before its machine's DNS does.
+const RETRY_AFTER: Duration = Duration::from_secs(15);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Server {
@@ -22,12 +24,17 @@ pub(crate) struct Server {
     pub(crate) is_turn: bool,
 }
 
-/// The server that `url` names: at most one address of each family.
-pub(crate) async fn resolve(url: &str, ice: &IceConfig) -> Result<Vec<Server>, String> {
+fn parse(url: &str) -> Result<Url, String> {
     let url = Url::parse_url(url.trim()).map_err(|_| "write it as stun:HOST:PORT or turn:HOST:PORT")?;
     if !matches!(url.scheme, SchemeType::Stun | SchemeType::Turn) || url.proto != ProtoType::Udp {
         return Err("only stun: and turn: over UDP are supported; the tunnel stands in for TCP and TLS".into());
     }
+    Ok(url)
+}
+
+/// The server that `url` names: at most one address of each family.
+pub(crate) async fn resolve(url: &str, ice: &IceConfig) -> Result<Vec<Server>, String> {
+    let url = parse(url)?;
     let found = tokio::net::lookup_host((url.host.as_str(), url.port)).await;
     let found = found.map_err(|cause| format!("cannot look up {}: {cause}", shown(&url.host)))?;
     let mut addresses: Vec<_> = found.filter(|address| ice.may_contact(address.ip())).collect();
@@ -51,19 +58,32 @@ pub(crate) struct Directory {
 pub(crate) async fn refresh(directory: watch::Sender<Directory>, mut urls: Vec<String>, ice: IceConfig) {
     urls.truncate(MAX_URLS);
     directory.send_modify(|directory| directory.by_url.retain(|(url, _)| urls.contains(url)));
-    let ice = &ice;
+    urls = look_up(&directory, urls, &ice).await;
+    directory.send_modify(|directory| directory.is_first_look_up_done = true);
+    while !urls.is_empty() {
+        tokio::time::sleep(RETRY_AFTER).await;
+        urls = look_up(&directory, urls, &ice).await;
+    }
+}
+
+/// Returns the URLs that are worth another try.
+async fn look_up(directory: &watch::Sender<Directory>, urls: Vec<String>, ice: &IceConfig) -> Vec<String> {
     let mut look_ups: FuturesUnordered<_> =
-        urls.iter().map(|url| async move { (url, resolve(url, ice).await) }).collect();
-    while let Some((url, found)) = look_ups.next().await {
+        urls.into_iter().map(|url| async { (resolve(&url, ice).await, url) }).collect();
+    let mut failed = Vec::new();
+    while let Some((found, url)) = look_ups.next().await {
         match found {
             Ok(servers) => directory.send_modify(|directory| {
-                directory.by_url.retain(|(known, _)| known != url);
-                directory.by_url.push((url.clone(), servers));
+                directory.by_url.retain(|(known, _)| *known != url);
+                directory.by_url.push((url, servers));
             }),
-            Err(cause) => tracing::debug!(url = shown(url), cause, "skipping an ICE server"),
+            Err(cause) => {
+                tracing::debug!(url = shown(&url), cause, "skipping an ICE server");
+                failed.extend(parse(&url).is_ok().then_some(url));
+            }
         }
     }
-    directory.send_modify(|directory| directory.is_first_look_up_done = true);
+    failed
 }
 
 pub(crate) async fn current(directory: &watch::Sender<Directory>) -> Vec<Server> {

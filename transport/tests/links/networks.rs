@@ -191,3 +191,26 @@ async fn a_path_that_comes_back_while_signaling_is_away_is_kept() {
     first.sh("nft flush ruleset");
     ours.echo(&mut theirs, 10).await;
 }
+
+#[tokio::test]
+#[ignore = "needs root, iproute2, nftables and coturn; run scripts/test"]
+async fn a_lossy_path_loses_nothing_on_the_reliable_lanes() {
+    let lab = Lab::new().await;
+    let (first, second) = (lab.open(), lab.open());
+    for machine in [&first, &second] {
+        machine.sh("ip link set eth0 gso_max_segs 1");
+        machine.filter("input", "meta l4proto udp numgen inc mod 29 == 9 drop");
+    }
+    let (mut a, mut b) = (first.start(lab.plan()), second.start(lab.plan()));
+    let (mut ours, mut theirs) = a.dial(&mut b).await;
+    for index in 0..20 {
+        ours.send(Lane::StreamLatencyFirst, pattern(index, 3000)).await;
+        ours.send(Lane::StreamReliable, pattern(index, 30_000)).await;
+    }
+    for index in 0..20 {
+        assert!(theirs.next(Lane::StreamReliable).await.unwrap() == pattern(index, 30_000));
+    }
+    let unordered = theirs.next(Lane::StreamLatencyFirst).await.unwrap();
+    assert!(unordered == pattern(unordered[0], 3000));
+    ours.echo(&mut theirs, 10).await;
+}
