@@ -29,10 +29,10 @@ pub use trace::TraceContext;
 pub use troupe_protocol::wire::actr::route_candidates_request::node_selection_criteria::NodeRankingFactor as Ranking;
 pub use troupe_protocol::wire::actr::{
     DataChunk, ServiceAvailabilityState as Availability, ServiceDependencyState as Dependencies,
-    ServiceLocation as Location,
+    ServiceLocation as Location, ServiceSpec,
 };
 pub use troupe_protocol::{ActrId, ActrType, SecretKey};
-pub use troupe_transport::{Lane, Path, Peer};
+pub use troupe_transport::{Lane, Path, Peer, Probe};
 pub use troupe_uplink::{Enrolment, Membership};
 pub use {bytes, prost, prost_types};
 

@@ -118,3 +118,20 @@ async fn a_caller_can_wait_for_an_actor_and_goes_on_without_the_server() {
     assert!(rig.target.candidates(1).await.unwrap_err().to_string().contains("cannot reach the server"));
     assert_eq!(call(&rig.target, "Echo", "on").await, Ok(raw("on")));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_websocket_is_used_only_by_a_caller_that_asked_for_it() {
+    let network = Network::with("--turn-listen off");
+    let controls = Controls { notes: watch::Sender::default(), gate: Arc::new(Semaphore::new(0)) };
+    // The server's address is this test's alone, so any port on it is free.
+    let address = std::net::SocketAddr::new(network.address().parse::<std::net::SocketAddr>().unwrap().ip(), 7000);
+    // With no relay to be had, `relay_only` leaves WebRTC no path.
+    let node = network.admin.node(TYPE).serve(probe(&controls)).allow("*:*:*").relay_only(true);
+    let server = node.listen_websocket(address, format!("ws://{address}")).start().await.unwrap();
+
+    for dials in [true, false] {
+        let client = network.admin.node(ActrType::client()).dial_websockets(dials).start().await.unwrap();
+        let reply = call(&client.target(TYPE).unwrap(), "Who", "").await;
+        assert_eq!(reply.ok(), dials.then(|| raw(server.id())));
+    }
+}

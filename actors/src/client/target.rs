@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::wire::actr::requirement::Condition;
 use troupe_protocol::wire::actr::route_candidates_request::NodeSelectionCriteria;
-use troupe_protocol::wire::actr::{Requirement, RouteCandidatesRequest};
+use troupe_protocol::wire::actr::{Requirement, RouteCandidatesRequest, ServiceSpec};
 
 use super::Candidates;
 use crate::session::Session;
@@ -175,6 +175,15 @@ impl Target {
             let _ = tokio::time::timeout(RECHECK_WHILE_WAITING, arrivals.changed()).await;
         }
         Ok(())
+    }
+
+    /// The schema that an instance of the type has published.
+    pub async fn schema(&self) -> Result<ServiceSpec> {
+        let actr_type = match &self.aim {
+            Aim::Instance(id) => &id.r#type,
+            Aim::Type(pool) => &pool.query.target_type,
+        };
+        self.node.schema_of(actr_type).await
     }
 
     /// Opens the link now, rather than at the first call.

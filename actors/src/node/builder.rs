@@ -1,9 +1,10 @@
 //! Describing a node, and starting it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::watch;
@@ -31,6 +32,8 @@ pub struct NodeBuilder {
     enrolment: Option<Enrolment>,
     key: Option<SecretKey>,
     ice: IceConfig,
+    websocket: Option<(SocketAddr, String)>,
+    dial_websockets: bool,
 }
 
 impl NodeBuilder {
@@ -44,6 +47,8 @@ impl NodeBuilder {
             enrolment: None,
             key: None,
             ice: IceConfig::default(),
+            websocket: None,
+            dial_websockets: false,
         }
     }
 
@@ -120,9 +125,22 @@ impl NodeBuilder {
         self
     }
 
+    /// Also takes links as plain WebSockets on `address`, which callers are told to reach at `url`, a `ws://` one.
+    /// Those with Troupe actors are encrypted; those with actr's are not.
+    pub fn listen_websocket(self, address: SocketAddr, url: impl Into<String>) -> Self {
+        Self { websocket: Some((address, url.into())), ..self }
+    }
+
+    /// Reaches an instance that was found by its type at its WebSocket address, if it has one, before trying
+    /// WebRTC. That means connecting to whatever host the instance names.
+    pub fn dial_websockets(self, dial_websockets: bool) -> Self {
+        Self { dial_websockets, ..self }
+    }
+
     /// Registers, and returns once other actors can find this one.
     pub async fn start(self) -> Result<Node> {
-        let Self { actr_type, acl, services, concurrency, advert, enrolment, key, mut ice } = self;
+        let Self { actr_type, acl, services, concurrency, advert, enrolment, key, mut ice, websocket, dial_websockets } =
+            self;
         let (actr_type, acl) = (actr_type?, acl?);
         if !services.is_empty() && acl.rules.is_empty() {
             let advice = r#"add .allow("troupe:Client:*"), or .allow("*:*:*") for the whole realm"#;
@@ -138,7 +156,14 @@ impl NodeBuilder {
         let mailbox = if services.is_empty() { None } else { Some(Mailbox::open(services, concurrency).await?) };
 
         let key = key.unwrap_or_else(SecretKey::generate);
-        let request = RegisterRequest { actr_type, acl: Some(acl.clone()), service_spec, ..RegisterRequest::default() };
+        let (websocket, ws_address) = websocket.unzip();
+        let request = RegisterRequest {
+            actr_type,
+            acl: Some(acl.clone()),
+            service_spec,
+            ws_address,
+            ..RegisterRequest::default()
+        };
         let credentials = Credentials::register(enrolment, key.clone(), request).await?;
         let (id, grant, server) = (credentials.id().clone(), credentials.current(), credentials.server());
 
@@ -146,10 +171,23 @@ impl NodeBuilder {
         ice.tunnel = grant.turn_tunnel.then(|| tunnel::dialer(server.clone()));
         let has_fixed_ports = ice.ports.is_some();
         let (own_acl, own_id) = (acl.clone(), id.clone());
+        let started = Arc::<OnceLock<WeakNode>>::default();
+        let for_keys = started.clone();
+        let signing_key = move |key_id| -> BoxFuture<'static, _> {
+            let signaling =
+                for_keys.get().and_then(|node| node.upgrade().ok()).map(|node| node.0.core.signaling.clone());
+            Box::pin(async move { signaling?.signing_key(key_id).await.ok() })
+        };
         let config = EndpointConfig::new(key, server.root(), papers(&grant))
-            .ice(ice)
+            .ice(ice.clone())
+            .signing_keys(signing_key)
             .admit(move |peer| check_acl(&own_acl, &own_id, &peer.id).map_err(|denial| denial.to_wire()));
         let (endpoint, to_relay, links) = Endpoint::new(config);
+
+        if let Some(address) = websocket {
+            let listening = endpoint.listen_websocket(address).await;
+            listening.map_err(|error| Error::invalid(format_args!("cannot listen on {address}: {error}")))?;
+        }
 
         let linked = endpoint.clone();
         let options =
@@ -158,10 +196,13 @@ impl NodeBuilder {
         let (signaling, events) = Signaling::connect(credentials.clone(), first.clone(), options).await?;
 
         Ok(Node(Arc::new_cyclic(|owner| {
+            started.get_or_init(|| WeakNode(owner.clone()));
             let core = Arc::new(Core {
                 credentials,
                 signaling,
                 endpoint,
+                ice,
+                websockets: dial_websockets.then(Mutex::default),
                 reception: Reception::new(id, acl, mailbox, WeakNode(owner.clone())),
                 sessions: Mutex::default(),
                 advert: Mutex::new(advert),

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::AIdCredential;
-use troupe_protocol::wire::actr::{Ping, RouteCandidatesRequest};
-use troupe_transport::{Endpoint, Link};
+use troupe_protocol::wire::actr::{DiscoveryRequest, Ping, RouteCandidatesRequest, ServiceSpec};
+use troupe_transport::{Endpoint, IceConfig, Link, Probe};
 use troupe_uplink::Credentials;
 use troupe_uplink::signaling::Signaling;
 
@@ -25,6 +25,11 @@ use crate::{ActrId, ActrType, Advert, Candidates, Chunks, Error, Result, Target}
 
 /// How long a shutdown waits for calls that were already taken.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
+
+/// Past this many remembered WebSocket addresses, all are forgotten and learnt again.
+const MAX_WEBSOCKET_ADDRESSES: usize = 4096;
+/// The most types that the server lists.
+const MAX_TYPES: u32 = 1000;
 
 /// A running actor. Clones share it; it stops at [`Node::shutdown`] or with its last clone.
 #[derive(Clone)]
@@ -39,6 +44,9 @@ struct Core {
     credentials: Credentials,
     signaling: Signaling,
     endpoint: Endpoint,
+    ice: IceConfig,
+    /// The WebSocket addresses from route queries; `None` unless they are to be dialled.
+    websockets: Option<Mutex<HashMap<ActrId, String>>>,
     reception: Reception,
     /// By link id.
     sessions: Mutex<HashMap<u64, Arc<Session>>>,
@@ -95,6 +103,19 @@ impl Node {
         })
     }
 
+    /// The types that are online and admit this node, in order.
+    pub async fn types(&self) -> Result<Vec<ActrType>> {
+        let entries = self.0.core.signaling.discover(DiscoveryRequest { manufacturer: None, limit: Some(MAX_TYPES) });
+        let mut types: Vec<_> = entries.await?.into_iter().map(|entry| entry.actr_type).collect();
+        types.sort();
+        Ok(types)
+    }
+
+    /// Tries each STUN and TURN server that links would use.
+    pub async fn probe(&self) -> Probe {
+        troupe_transport::probe(&drive::papers(&self.0.core.credentials.current()), &self.0.core.ice).await
+    }
+
     /// Replaces what this actor says about itself, and tells the server at once.
     pub fn advertise(&self, advert: Advert) {
         *self.0.core.advert.lock() = advert;
@@ -142,7 +163,20 @@ impl Node {
 
     pub(crate) async fn route(&self, query: RouteCandidatesRequest) -> Result<Candidates> {
         self.0.core.check_running()?;
-        Ok(self.0.core.signaling.route(query).await?.into())
+        let mut found = self.0.core.signaling.route(query).await?;
+        if let Some(mut known) = self.0.core.websockets.as_ref().map(Mutex::lock) {
+            if known.len() > MAX_WEBSOCKET_ADDRESSES {
+                known.clear();
+            }
+            known.extend(
+                found.ws_address_map.drain(..).filter_map(|entry| Some((entry.candidate_id, entry.ws_address?))),
+            );
+        }
+        Ok(found.into())
+    }
+
+    pub(crate) async fn schema_of(&self, actr_type: &ActrType) -> Result<ServiceSpec> {
+        Ok(self.0.core.signaling.service_spec(&actr_type.to_string()).await?)
     }
 
     pub(crate) async fn watch_arrivals(&self, actr_type: &ActrType) -> Result<watch::Receiver<()>> {
@@ -154,7 +188,7 @@ impl Node {
     pub(crate) async fn session(&self, id: &ActrId) -> Result<Arc<Session>> {
         let core = &self.0.core;
         core.check_running()?;
-        let link = core.endpoint.connect(id).await.map_err(|error| Error::of_link(&error, id).before_start())?;
+        let link = core.dial(id).await.map_err(|error| Error::of_link(&error, id).before_start())?;
         match core.session_of(&link) {
             Some(session) => Ok(session),
             None => Err(Error::of_link(&link.closed().await, id).before_start()),
@@ -168,6 +202,19 @@ impl Node {
 }
 
 impl Core {
+    async fn dial(&self, id: &ActrId) -> Result<Link, troupe_transport::LinkError> {
+        if let Some(known) = &self.websockets
+            && let Some(address) = { known.lock().get(id).cloned() }
+        {
+            match self.endpoint.connect_websocket(id, &address).await {
+                Ok(link) => return Ok(link),
+                Err(error) => tracing::debug!(peer = %id, %error, "no WebSocket; trying WebRTC"),
+            }
+            known.lock().remove(id);
+        }
+        self.endpoint.connect(id).await
+    }
+
     /// `None` for a link that has closed, since its reader may be gone already.
     fn session_of(&self, link: &Link) -> Option<Arc<Session>> {
         let mut sessions = self.sessions.lock();
