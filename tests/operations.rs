@@ -13,7 +13,7 @@ fn health_readiness_and_metrics_answer() {
         assert!(network.get(path).starts_with("HTTP/1.1 200"), "{path}");
     }
     let metrics = network.get("/metrics");
-    for line in ["troupe_ais_members 3\n", "troupe_signaling_actors ", "troupe_turn_", "# EOF\n"] {
+    for line in ["troupe_ais_members 3\n", "troupe_signaling_actors ", "\ntroupe_turn_allocations ", "# EOF\n"] {
         assert!(metrics.contains(line), "no {line:?} in:\n{metrics}");
     }
 }

@@ -58,7 +58,7 @@ impl Metrics {
     }
 
     pub(super) fn register(&self, registry: &mut Registry) {
-        let registry = registry.sub_registry_with_prefix("troupe_turn");
+        let registry = registry.sub_registry_with_prefix("turn");
         registry.register("allocations", "Live allocations", self.allocations.clone());
         registry.register("tunnels", "Open WebSocket tunnels", self.tunnels.clone());
         registry.register("allocations_granted", "Allocations made", self.granted.clone());

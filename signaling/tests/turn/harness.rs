@@ -94,7 +94,7 @@ impl Server {
     pub(crate) fn metric(&self, name: &str) -> u64 {
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).unwrap();
-        let prefix = format!("troupe_turn_{name} ");
+        let prefix = format!("turn_{name} ");
         text.lines().find_map(|line| line.strip_prefix(&prefix)).expect(name).parse().unwrap()
     }
 
