@@ -7,7 +7,7 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand};
 use troupe_actors::{ActrType, Node, NodeBuilder};
 
-use crate::commands::{admin, challenge, demo, fingerprint, job, join, receipt, serve, worker};
+use crate::commands::{admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, receipt, serve, worker};
 use crate::logging::LogArgs;
 use crate::values;
 
@@ -50,6 +50,14 @@ pub(crate) enum Command {
     /// Check a receipt
     #[command(subcommand)]
     Receipt(receipt::Command),
+    /// Check the server, the clock and the network, and say how to mend what fails
+    Doctor(doctor::Args),
+    /// List the actors that are online, with their methods
+    Ls(ls::Args),
+    /// Call a method of an actor, in JSON
+    Call(call::Args),
+    /// Make a Rust project for a new actor
+    New(new::Args),
     /// List and revoke members
     #[command(subcommand)]
     Member(admin::MemberCommand),

@@ -45,7 +45,7 @@ impl Output {
 
     /// Prints the command's result, as `document` or as `text`.
     pub(crate) fn result(&self, document: &impl Serialize, text: impl Display) -> anyhow::Result<()> {
-        let text = if self.json { serde_json::to_string_pretty(document)? } else { text.to_string() };
+        let text = if self.json { inert_json(&serde_json::to_string_pretty(document)?) } else { text.to_string() };
         self.printed.store(true, Ordering::Relaxed);
         match if text.is_empty() { Ok(()) } else { writeln!(std::io::stdout(), "{}", text.trim_end()) } {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
@@ -61,6 +61,18 @@ impl Output {
             let _ = self.result(&serde_json::json!({ "error": error.to_string() }), "");
         }
     }
+}
+
+/// JSON leaves some characters that steer a terminal as they are. Escaped, they mean the same.
+pub(crate) fn inert_json(json: &str) -> String {
+    let mut inert = String::with_capacity(json.len());
+    for character in json.chars() {
+        match character >= '\u{7f}' && printable(character.encode_utf8(&mut [0; 4])).starts_with('\\') {
+            true => inert += &format!("\\u{:04x}", u32::from(character)),
+            false => inert.push(character),
+        }
+    }
+    inert
 }
 
 /// Aligned columns under a header.

@@ -8,10 +8,10 @@ use crate::Error;
 const RUNTIME: &str = "::troupe_actors";
 
 /// Refuses what would otherwise show as an error in generated code, or be silently ignored.
-pub(crate) fn check(pool: &DescriptorPool) -> Result<(), Error> {
-    for method in pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()) {
+pub(crate) fn check(methods: &[MethodDescriptor]) -> Result<(), Error> {
+    for method in methods {
         let streams = method.is_client_streaming() || method.is_server_streaming();
-        let problem = match (payload_type(&method), streams) {
+        let problem = match (Options::of(method).lane, streams) {
             _ if method.name().eq_ignore_ascii_case("new") => "its name is that of the client's constructor; rename it",
             (Some(2 | 3), false) => "a stream lane needs a streaming method; add `stream`, or choose RPC_RELIABLE",
             (Some(4), _) => "Troupe carries no media tracks; choose STREAM_LATENCY_FIRST instead of MEDIA_RTP",
@@ -22,9 +22,21 @@ pub(crate) fn check(pool: &DescriptorPool) -> Result<(), Error> {
     Ok(())
 }
 
-fn payload_type(method: &MethodDescriptor) -> Option<i32> {
-    let option = method.parent_pool().get_extension_by_name("actr.payload_type")?;
-    method.options().get_extension(&option).as_enum_number()
+/// What a method's options mean for the runtime.
+#[derive(Default)]
+pub struct Options {
+    /// The number of its `actr.PayloadType`.
+    pub lane: Option<usize>,
+    pub idempotent: bool,
+}
+
+impl Options {
+    pub fn of(method: &MethodDescriptor) -> Self {
+        let lane = method.parent_pool().get_extension_by_name("actr.payload_type");
+        let lane = lane.and_then(|option| method.options().get_extension(&option).as_enum_number()?.try_into().ok());
+        let level = method.method_descriptor_proto().options.as_ref().and_then(|options| options.idempotency_level);
+        Self { lane, idempotent: level.is_some_and(|level| level != 0) }
+    }
 }
 
 pub(crate) struct Emitter {
@@ -71,12 +83,13 @@ impl Emitter {
         let descriptor = self.pool.get_service_by_name(service_name);
         let descriptor =
             descriptor.and_then(|service| service.methods().find(|known| known.name() == method.proto_name));
-        let lane = match descriptor.as_ref().and_then(payload_type) {
+        let options = descriptor.as_ref().map(Options::of).unwrap_or_default();
+        let lane = match options.lane {
             Some(1) => format!(".lane({RUNTIME}::Lane::RpcSignal)"),
             Some(3) => format!(".lane({RUNTIME}::Lane::StreamLatencyFirst)"),
             _ => String::new(),
         };
-        let idempotent = if method.options.idempotency_level.unwrap_or(0) == 0 { "" } else { ".idempotent()" };
+        let idempotent = if options.idempotent { ".idempotent()" } else { "" };
         format!("{RUNTIME}::Method::new(\"{service_name}.{}\"){lane}{idempotent}", method.proto_name)
     }
 }

@@ -17,6 +17,8 @@ mod schema;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+#[doc(hidden)]
+pub use emit::Options;
 pub use schema::Schema;
 
 /// Why a schema cannot be read or turned into code.
@@ -55,7 +57,7 @@ impl Schema {
     fn generate_in(&self, out_dir: &Path) -> Result<(), Error> {
         let failed = |error: io::Error| Error::file(out_dir, error);
         let pool = self.descriptors();
-        emit::check(pool)?;
+        emit::check(&self.methods())?;
         let spec_file = format!("{}.spec", self.fingerprint().replace(':', "-"));
         std::fs::write(out_dir.join(&spec_file), prost::Message::encode_to_vec(&self.spec)).map_err(failed)?;
         let emitter = emit::Emitter { pool: pool.clone(), spec_file, fingerprint: self.fingerprint().to_owned() };

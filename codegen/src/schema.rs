@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::path::{Path, PathBuf};
 
-use prost_reflect::DescriptorPool;
 use prost_reflect::prost_types::FileDescriptorSet;
+use prost_reflect::{DescriptorPool, MethodDescriptor};
 use troupe_proto::protox;
 use troupe_proto::protox::file::{File, FileResolver};
 use troupe_protocol::wire::actr::ServiceSpec;
-use troupe_protocol::{decode_text, fingerprint};
+use troupe_protocol::{decode_text, fingerprint, printable};
 
 use crate::Error;
 
@@ -67,6 +67,19 @@ impl Schema {
         &self.spec.fingerprint
     }
 
+    /// For `troupe call`: the schema that an actor has published.
+    #[doc(hidden)]
+    pub fn published(spec: &ServiceSpec) -> Result<Self, Error> {
+        let texts = spec.protobufs.iter().map(|file| (format!("{}.proto", file.package), file.content.clone()));
+        Self::of_texts(texts.collect(), Vec::new())
+    }
+
+    /// For `troupe call`: the methods of all its services.
+    #[doc(hidden)]
+    pub fn methods(&self) -> Vec<MethodDescriptor> {
+        self.pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()).collect()
+    }
+
     pub(crate) fn descriptors(&self) -> &DescriptorPool {
         &self.pool
     }
@@ -75,7 +88,7 @@ impl Schema {
         let files: Vec<_> = texts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect();
         let spec = fingerprint::service_spec("", &files).map_err(|error| Error(error.to_string()))?;
         let mut compiler = troupe_proto::compiler_with(Texts(texts.clone()));
-        compiler.open_files(texts.keys()).map_err(|error| Error(format!("{error:?}")))?;
+        compiler.open_files(texts.keys()).map_err(|error| Error(printable(&format!("{error:?}")).into_owned()))?;
         Ok(Self { paths, spec, with_comments: compiler.file_descriptor_set(), pool: compiler.descriptor_pool() })
     }
 }

@@ -20,7 +20,7 @@ impl Drop for Holder {
 }
 
 impl Namespace {
-    /// One with only its loopback interface. It takes root, or the user namespace that `scripts/test` makes.
+    /// One with only its loopback interface. It takes root.
     pub(crate) fn new() -> Self {
         let mut holder = Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap();
         let name = format!("/proc/{}/comm", holder.id());
@@ -59,6 +59,12 @@ impl Namespace {
     /// A new namespace on this switch, whose `eth0` has `address`, such as `198.51.100.1/24`.
     pub(crate) fn host(&self, address: &str) -> Self {
         let host = Self::new();
+        self.plug_in(&host, address);
+        host
+    }
+
+    /// Gives `host` an `eth0` on this switch.
+    pub(crate) fn plug_in(&self, host: &Self, address: &str) {
         let port = format!("port{}", host.holder());
         self.sh(&format!(
             "ip link add {port} type veth peer name eth0 netns {}; ip link set {port} master switch up",
@@ -67,10 +73,9 @@ impl Namespace {
         let no_wait = if address.contains(':') { "nodad" } else { "" };
         host.sh(&format!("ip address add {address} dev eth0 {no_wait}; ip link set eth0 up"));
         // A link is not used until the kernel has noted its carrier, which it does up to a second later.
-        for (side, interface) in [(self, port.as_str()), (&host, "eth0")] {
+        for (side, interface) in [(self, port.as_str()), (host, "eth0")] {
             let state = || side.sh(&format!("ip link show {interface}")).stdout;
             eventually("the link is up", || state().contains("state UP").then_some(()));
         }
-        host
     }
 }

@@ -1,12 +1,16 @@
 //! One module for each command, or group of small ones.
 
 pub(crate) mod admin;
+pub(crate) mod call;
 pub(crate) mod challenge;
 pub(crate) mod demo;
+pub(crate) mod doctor;
 pub(crate) mod fingerprint;
 pub(crate) mod job;
 mod job_view;
 pub(crate) mod join;
+pub(crate) mod ls;
+pub(crate) mod new;
 pub(crate) mod receipt;
 pub(crate) mod serve;
 pub(crate) mod worker;
@@ -33,6 +37,10 @@ pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Resul
         Command::Workers => workers::run(home, output).await,
         Command::Challenge(args) => challenge::run(args, home, output).await,
         Command::Receipt(command) => receipt::run(command, home, output),
+        Command::Doctor(args) => doctor::run(args, home, output).await,
+        Command::Ls(args) => ls::run(args, home, output).await,
+        Command::Call(args) => call::run(args, home, output).await,
+        Command::New(args) => new::run(args, output),
         Command::Member(command) => admin::member(command, home, output).await,
         Command::Realm(command) => admin::realm(command, home, output).await,
         Command::Actor(command) => admin::actor(command, home, output).await,
