@@ -9,5 +9,6 @@ mod looking_around;
 mod namespaces;
 mod nat;
 mod operations;
+mod readme;
 mod rogues;
 mod workers;
