@@ -7,7 +7,9 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand};
 use troupe_actors::{ActrType, Node, NodeBuilder};
 
-use crate::commands::{admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, receipt, serve, worker};
+use crate::commands::{
+    admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, packing, receipt, serve, worker,
+};
 use crate::logging::LogArgs;
 use crate::values;
 
@@ -58,6 +60,14 @@ pub(crate) enum Command {
     Call(call::Args),
     /// Make a Rust project for a new actor
     New(new::Args),
+    /// Make a manufacturer's key, for signing packages
+    Keygen(packing::KeygenArgs),
+    /// Sign a project's program and files into a .actr package
+    Pack(packing::PackArgs),
+    /// Show what a package says about itself
+    Inspect(packing::InspectArgs),
+    /// Check a package against its manufacturer's public key
+    Verify(packing::VerifyArgs),
     /// List and revoke members
     #[command(subcommand)]
     Member(admin::MemberCommand),

@@ -11,6 +11,7 @@ mod job_view;
 pub(crate) mod join;
 pub(crate) mod ls;
 pub(crate) mod new;
+pub(crate) mod packing;
 pub(crate) mod receipt;
 pub(crate) mod serve;
 pub(crate) mod worker;
@@ -41,6 +42,10 @@ pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Resul
         Command::Ls(args) => ls::run(args, home, output).await,
         Command::Call(args) => call::run(args, home, output).await,
         Command::New(args) => new::run(args, output),
+        Command::Keygen(args) => packing::keygen(args, home, output),
+        Command::Pack(args) => packing::pack(args, home, output),
+        Command::Inspect(args) => packing::inspect(&args, output),
+        Command::Verify(args) => packing::verify(&args, output),
         Command::Member(command) => admin::member(command, home, output).await,
         Command::Realm(command) => admin::realm(command, home, output).await,
         Command::Actor(command) => admin::actor(command, home, output).await,
