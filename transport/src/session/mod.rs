@@ -112,7 +112,7 @@ impl Session {
         let Parts { link, inbox, sources, destinations } = Parts::new(peer, MAX_MESSAGE_BYTES);
         let mut pumps = Pumps::new(sources, destinations);
         for channel in ours {
-            pumps.attach(channel).await?;
+            pumps.attach(channel, true).await?;
         }
         while !pumps.are_all_open() {
             tokio::select! {
@@ -210,7 +210,7 @@ impl Session {
                 }
             }
             Event::PathLost => self.recovery.path_lost(Instant::now()),
-            Event::Channel(channel) => pumps.attach(channel).await?,
+            Event::Channel(channel) => pumps.attach(channel, !self.is_offerer).await?,
             Event::CertificateRejected => return Err(self.wrong_certificate()),
             Event::Failed => return Err(LinkError::Failed("the DTLS connection broke".into())),
         }

@@ -32,7 +32,7 @@ pub(super) enum Change {
 }
 
 pub(super) struct Pumps {
-    /// Each is handed to a writer when its lane's first channel opens.
+    /// Each is handed to a writer when the offerer's first channel for its lane opens.
     sources: [Option<Source>; 4],
     destinations: [Destination; 4],
     flow: Arc<Flow>,
@@ -61,8 +61,9 @@ impl Pumps {
         }
     }
 
-    /// Starts reading a channel, whichever end opened it.
-    pub(super) async fn attach(&mut self, channel: Channel) -> Result<(), LinkError> {
+    /// Starts reading a channel, whichever end opened it. Only the offerer's are sent on: an actr answerer that is
+    /// in a hurry opens one of its own, and never reads that.
+    pub(super) async fn attach(&mut self, channel: Channel, is_offerers: bool) -> Result<(), LinkError> {
         self.channels += 1;
         if self.channels > MAX_CHANNELS {
             return Err(LinkError::Failed(format!("the peer opened more than {MAX_CHANNELS} channels")));
@@ -71,7 +72,8 @@ impl Pumps {
         if let Some(lane) = Lane::from_label(&label) {
             self.open_readers += 1;
             // A reader outlives the session, until its inbox is emptied or dropped.
-            tokio::spawn(read(lane, channel, self.destinations[lane.index()].clone(), flow, self.reports.0.clone()));
+            let (destination, reports) = (self.destinations[lane.index()].clone(), self.reports.0.clone());
+            tokio::spawn(read(lane, channel, is_offerers, destination, flow, reports));
         } else if label == flow::LABEL && self.control.is_none() {
             self.control = Some(channel.clone());
             self.helpers.spawn(async move { flow.run(channel).await });
@@ -166,7 +168,14 @@ async fn write(lane: Lane, mut source: Source, channel: Channel, flow: Arc<Flow>
     }
 }
 
-async fn read(lane: Lane, channel: Channel, destination: Destination, flow: Arc<Flow>, reports: mpsc::Sender<Report>) {
+async fn read(
+    lane: Lane,
+    channel: Channel,
+    may_send: bool,
+    destination: Destination,
+    flow: Arc<Flow>,
+    reports: mpsc::Sender<Report>,
+) {
     let mut channel = Some(channel);
     let (mut backlog, mut backlog_cost) = (VecDeque::<Bytes>::new(), 0);
     let (mut reassembler, mut whole) = (Reassembler::default(), None);
@@ -194,7 +203,7 @@ async fn read(lane: Lane, channel: Channel, destination: Destination, flow: Arc<
                 backlog.push_back(frame);
                 None
             }
-            Arrival::Opened => channel.clone().map(|channel| Report::Opened(lane, channel)),
+            Arrival::Opened => channel.clone().filter(|_| may_send).map(|channel| Report::Opened(lane, channel)),
             Arrival::Closed => channel.take().map(|_| Report::Closed),
         };
         if let Some(report) = report {

@@ -58,6 +58,11 @@ async fn next_frame(channel: &Channel) -> Bytes {
 
 /// Dials a Troupe actor. It does not trickle, and lists its candidates in its description.
 async fn dial(offers: bool) -> Foreigner {
+    dial_and_open(offers, &[]).await
+}
+
+/// As answerer, it opens `early_labels` without waiting for the offerer's channels, and reads none of them.
+async fn dial_and_open(offers: bool, early_labels: &[&str]) -> Foreigner {
     let realm = Realm::new();
     let (early, host, late) = (realm.plan(), realm.plan(), realm.plan());
     let id: ActrId = if offers { late } else { early }.bearer().identity.id;
@@ -94,6 +99,9 @@ async fn dial(offers: bool) -> Foreigner {
                 if offers {
                     assert_eq!(theirs.sdp_exchange_id.as_deref(), Some("ours"));
                 } else {
+                    for label in early_labels {
+                        connection.create_data_channel(label, None).await.unwrap();
+                    }
                     describe(Type::Answer, connection.create_answer(None).await.unwrap(), theirs.sdp_exchange_id).await;
                 }
             }
@@ -148,6 +156,19 @@ async fn actrs_channels_and_frames_work_in_both_roles() {
 
         channels[2].close().await.unwrap();
         assert_eq!(soon(host.link.closed()).await, LinkError::Closed("the peer hung up".into()));
+        connection.close().await.unwrap();
+    }
+}
+
+/// Which of two channels opens first is a race, so it is run several times.
+#[tokio::test(flavor = "multi_thread")]
+async fn an_offerer_sends_on_its_own_channels_even_if_the_answerers_open_first() {
+    for _ in 0..8 {
+        let Foreigner { connection, channels, host, _actor } = dial_and_open(false, &LABELS).await;
+        for (lane, channel) in Lane::ALL.into_iter().zip(&channels) {
+            host.send(lane, "reply".into()).await;
+            assert_eq!(next_frame(channel).await.slice(8..), "reply");
+        }
         connection.close().await.unwrap();
     }
 }
