@@ -49,6 +49,7 @@ fn a_frozen_worker_is_passed_over() {
     eventually("bass ranks first", || (stage.client.json("workers")[1]["free_slots"] == 1).then_some(()));
     frozen.signal(Signal::STOP);
     assert_eq!(stage.client.json("job run -- true")["worker"], "atlas");
+    assert_eq!(stage.client.json("challenge --duration 100ms")["worker"], "atlas");
 }
 
 #[test]

@@ -4,7 +4,6 @@ mod home;
 mod netns;
 mod network;
 mod process;
-#[allow(dead_code, reason = "the worker's own tests use the rest")]
 #[path = "../../gpu-actor/tests/gpu/stand_in/mod.rs"]
 pub(crate) mod stand_in;
 

@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Error, JobClient};
-use crate::CPU;
+use super::{Error, JobClient, SHORTLIST};
 use crate::proof::{self, Puzzle};
 use crate::wire::ChallengeRequest;
+use crate::{CPU, OnlineWorker};
 
 /// The worker may be this many times slower than it said before the challenge is given up.
 const PATIENCE: u32 = 10;
@@ -36,7 +36,7 @@ fn as_hex<S: serde::Serializer>(target: &u64, serializer: S) -> Result<S::Ok, S:
 }
 
 impl JobClient {
-    /// Challenges a worker, by name or id, or else the best one. The puzzle is sized to take `duration` on `device`,
+    /// Challenges a worker, by name or id, or else the best one that answers. The puzzle is sized to take `duration` on `device`,
     /// which by default is the worker's first GPU, or its CPU if it has none.
     pub async fn challenge(
         &self,
@@ -44,16 +44,34 @@ impl JobClient {
         device: Option<&str>,
         duration: Duration,
     ) -> Result<HashProof, Error> {
-        let worker = match worker {
-            Some(name_or_id) => self.find(name_or_id).await?,
-            None => self.all_workers()?.candidates(1).await?.ranked.pop().ok_or(Error::NoWorker)?.into(),
+        let shortlist = match worker {
+            Some(name_or_id) => vec![self.find(name_or_id).await?],
+            None => self.all_workers()?.candidates(SHORTLIST).await?.ranked.into_iter().map(Into::into).collect(),
         };
+        let mut outcome = Err(Error::NoWorker);
+        for worker in &shortlist {
+            outcome = self.challenge_one(worker, device, duration).await;
+            match &outcome {
+                Err(Error::Worker { cause, .. }) if cause.not_started() => {}
+                Err(Error::NoSuchDevice { .. }) => {}
+                _ => break,
+            }
+        }
+        outcome
+    }
+
+    async fn challenge_one(
+        &self,
+        worker: &OnlineWorker,
+        device: Option<&str>,
+        duration: Duration,
+    ) -> Result<HashProof, Error> {
         let name = worker.listing.name.clone();
         let device = device.or(worker.listing.devices.first().map(|gpu| gpu.uuid.as_str())).unwrap_or(CPU).to_owned();
         let Some(claimed_rate) = worker.listing.hash_rate(&device) else {
             return Err(Error::NoSuchDevice { worker: name, device });
         };
-        let (client, connection) = self.connect(&worker).await.map_err(|cause| worker.failed(cause))?;
+        let (client, connection) = self.connect(worker).await.map_err(|cause| worker.failed(cause))?;
         let worker_key = connection.peer().identity.as_ref().and_then(|identity| identity.holder_key);
         let worker_key = worker_key.ok_or_else(|| worker.dishonest("it has proved no key"))?;
 

@@ -18,6 +18,8 @@ use crate::spec::SpecError;
 use crate::wire::WorkerClient;
 use crate::{OnlineWorker, listing};
 
+/// How many workers are asked before a job or a challenge is given up.
+const SHORTLIST: u32 = 16;
 /// The most that the server lists at once.
 const MAX_LISTED: u32 = 1000;
 

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use troupe_actors::{Connection, ErrorKind, Receiver, Sender};
 use troupe_protocol::{MemberId, printable};
 
-use super::{Error, Event, Job, JobClient, Outcome};
+use super::{Error, Event, Job, JobClient, Outcome, SHORTLIST};
 use crate::files::{self, Landing, Tree, Unpacker};
 use crate::receipt::{Digests, Receipt};
 use crate::wire::run_event::Event as Report;
@@ -18,8 +18,6 @@ use crate::wire::run_request::Step;
 use crate::wire::{Accepted, Cancel, JobSpec, Outputs, RunEvent, RunRequest, SignedSpec, entry};
 use crate::{OnlineWorker, listing};
 
-/// How many workers are asked before the job is given up.
-const SHORTLIST: u32 = 16;
 /// A worker answers an offer at once. This leaves time for the longest list of inputs on a slow link.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
 const OFFER_BYTES_PER_SEC: usize = 100_000;
