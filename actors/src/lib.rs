@@ -14,6 +14,7 @@ mod payload;
 mod serve;
 mod session;
 mod stream;
+mod test_network;
 mod trace;
 
 pub use advert::Advert;
@@ -25,11 +26,12 @@ pub use node::{Node, NodeBuilder};
 pub use payload::{Payload, Raw};
 pub use serve::{Call, Service, ServiceBuilder};
 pub use stream::{Receiver, Sender};
+pub use test_network::TestNetwork;
 pub use trace::TraceContext;
 pub use troupe_protocol::wire::actr::route_candidates_request::node_selection_criteria::NodeRankingFactor as Ranking;
 pub use troupe_protocol::wire::actr::{
-    DataChunk, ServiceAvailabilityState as Availability, ServiceDependencyState as Dependencies,
-    ServiceLocation as Location, ServiceSpec,
+    DataChunk, LifecycleState as Lifecycle, ServiceAvailabilityState as Availability,
+    ServiceDependencyState as Dependencies, ServiceLocation as Location, ServiceSpec,
 };
 pub use troupe_protocol::{ActrId, ActrType, SecretKey};
 pub use troupe_transport::{Lane, Path, Peer, Probe};

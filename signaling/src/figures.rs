@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use prost::Message;
-use troupe_protocol::wire::actr::{Ping, Profile, ServiceAvailabilityState, ServiceDependencyState, ServiceLocation};
+use troupe_protocol::wire::actr::{
+    LifecycleState, Ping, Profile, ServiceAvailabilityState, ServiceDependencyState, ServiceLocation,
+};
 use troupe_protocol::{ActrId, ErrorResponse, codes};
 
 use crate::facts::Facts;
@@ -24,6 +26,7 @@ pub(crate) struct Figures {
     pub(crate) backlog: Option<f32>,
     pub(crate) availability: Option<ServiceAvailabilityState>,
     pub(crate) dependencies: Option<ServiceDependencyState>,
+    pub(crate) lifecycle: Option<LifecycleState>,
     pub(crate) position: Option<Position>,
     pub(crate) profile: Option<Arc<Profile>>,
     pub(crate) facts: Facts,
@@ -48,6 +51,7 @@ impl Figures {
             backlog: tamed(ping.mailbox_backlog, 1.0),
             availability: Some(ping.availability.try_into().unwrap_or(ServiceAvailabilityState::Unavailable)),
             dependencies: ping.dependency_state.map(|state| state.try_into().unwrap_or(ServiceDependencyState::Broken)),
+            lifecycle: ping.lifecycle.and_then(|state| state.try_into().ok()),
             position: profile.as_ref().and_then(|profile| Position::of(profile.location.as_ref()?)),
             sticky_clients: (!sticky.is_empty()).then(|| sticky.into()),
             profile,

@@ -63,5 +63,7 @@ fn details(Listing { peer, terms, figures, .. }: &Listing) -> CandidateDetails {
         availability: figures.availability.map(i32::from),
         profile: figures.profile.as_deref().cloned(),
         fingerprint: terms.fingerprint().map(String::from),
+        dependency_state: figures.dependencies.map(i32::from),
+        lifecycle: figures.lifecycle.map(i32::from),
     }
 }

@@ -1,6 +1,7 @@
 //! Nodes in the test's process, linked over WebRTC through a real server.
 
 mod calls;
+mod in_process;
 mod routing;
 mod streams;
 
@@ -27,6 +28,10 @@ pub(crate) struct Controls {
 }
 
 impl Controls {
+    fn new() -> Self {
+        Self { notes: watch::Sender::default(), gate: Arc::new(Semaphore::new(0)) }
+    }
+
     fn note(&self, note: impl Into<String>) {
         self.notes.send_modify(|notes| notes.push(note.into()));
     }
@@ -126,7 +131,7 @@ impl Rig {
     async fn new() -> Self {
         let network = Network::start();
         let client = network.admin.node(ActrType::client()).start().await.unwrap();
-        let controls = Controls { notes: watch::Sender::default(), gate: Arc::new(Semaphore::new(0)) };
+        let controls = Controls::new();
         Self { target: client.target(TYPE).unwrap(), client, controls, network }
     }
 

@@ -6,14 +6,14 @@ use troupe_actors::{Advert, Availability, Dependencies, Enrolment, ErrorKind, Lo
 use super::*;
 use crate::harness::soon;
 
-fn advert(power_reserve: f32, change: impl FnOnce(&mut Advert)) -> Advert {
+pub(super) fn advert(power_reserve: f32, change: impl FnOnce(&mut Advert)) -> Advert {
     let mut advert = Advert::default();
     advert.power_reserve = Some(power_reserve);
     change(&mut advert);
     advert
 }
 
-async fn who(target: &Target) -> String {
+pub(super) async fn who(target: &Target) -> String {
     text(&call(target, "Who", "").await.unwrap())
 }
 

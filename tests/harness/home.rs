@@ -103,8 +103,8 @@ impl Home {
         Membership::load(&self.state()).unwrap()
     }
 
-    /// An actor of this member, in the test's own process.
+    /// An actor of this member, in the test's own process, that links as one in another would.
     pub(crate) fn node(&self, actr_type: impl std::fmt::Display) -> NodeBuilder {
-        Node::builder(actr_type).enrolment(Enrolment::Member(self.membership()))
+        Node::builder(actr_type).enrolment(Enrolment::Member(self.membership())).in_memory(false)
     }
 }

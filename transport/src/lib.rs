@@ -9,6 +9,7 @@ mod endpoint;
 mod error;
 mod lane;
 mod link;
+mod memory;
 mod negotiation;
 mod probe;
 mod proof;

@@ -33,12 +33,26 @@ pub struct Peer {
     pub credential: Option<AIdCredential>,
 }
 
+impl Peer {
+    /// For one who has checked `credential`, and that the peer holds its key.
+    pub fn proved(identity: Identity, credential: AIdCredential) -> Self {
+        Self { id: identity.id.clone(), identity: Some(identity), credential: Some(credential) }
+    }
+
+    /// A peer that has proved no key.
+    pub fn bearer(id: ActrId) -> Self {
+        Self { id, identity: None, credential: None }
+    }
+}
+
 /// How a link's packets travel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Path {
     Direct,
     /// Through a TURN server, which sees only ciphertext.
     Relay,
+    /// Within this process.
+    Memory,
 }
 
 impl fmt::Display for Path {
@@ -46,6 +60,7 @@ impl fmt::Display for Path {
         f.pad(match self {
             Self::Direct => "direct",
             Self::Relay => "relay",
+            Self::Memory => "memory",
         })
     }
 }

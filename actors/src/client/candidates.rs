@@ -6,7 +6,7 @@ use troupe_protocol::printable;
 use troupe_protocol::wire::actr::CandidateDetails;
 use troupe_protocol::wire::actr::route_candidates_response::RouteCandidatesOk;
 
-use crate::{ActrId, ActrType, Availability, Error, ErrorKind};
+use crate::{ActrId, ActrType, Availability, Dependencies, Error, ErrorKind, Lifecycle};
 
 /// One instance, by its last heartbeat. All but the id is its own claim.
 #[derive(Debug, Clone, PartialEq)]
@@ -16,6 +16,8 @@ pub struct Candidate {
     pub power_reserve: Option<f32>,
     pub backlog: Option<f32>,
     pub availability: Option<Availability>,
+    pub lifecycle: Option<Lifecycle>,
+    pub dependencies: Option<Dependencies>,
     pub labels: BTreeMap<String, String>,
     pub resources: BTreeMap<String, f64>,
     pub fingerprint: Option<String>,
@@ -29,6 +31,8 @@ impl From<CandidateDetails> for Candidate {
             power_reserve: details.power_reserve,
             backlog: details.mailbox_backlog,
             availability: details.availability.and_then(|number| number.try_into().ok()),
+            lifecycle: details.lifecycle.and_then(|number| number.try_into().ok()),
+            dependencies: details.dependency_state.and_then(|number| number.try_into().ok()),
             labels: profile.labels,
             resources: profile.resources,
             fingerprint: details.fingerprint,

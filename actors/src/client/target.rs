@@ -263,7 +263,7 @@ impl Connection {
         self.session.peer()
     }
 
-    /// Whether packets now go straight to the peer, or through a relay.
+    /// Whether packets now go straight to the peer, through a relay, or through memory.
     pub async fn path(&self) -> Path {
         self.session.link.path().await
     }

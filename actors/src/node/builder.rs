@@ -2,38 +2,31 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::sync::{Arc, OnceLock};
 
-use futures_util::future::BoxFuture;
-use parking_lot::Mutex;
-use prost::Message;
-use tokio::sync::watch;
-use tokio_util::task::AbortOnDropHandle;
+use troupe_protocol::wire::actr::RegisterRequest;
 use troupe_protocol::wire::actr::acl_rule::SourceRealm;
-use troupe_protocol::wire::actr::{RegisterRequest, ServiceSpec};
 use troupe_protocol::{Acl, SecretKey};
-use troupe_transport::{Endpoint, EndpointConfig, IceConfig};
-use troupe_uplink::signaling::{Options, Signaling};
-use troupe_uplink::{Credentials, Enrolment, Membership};
+use troupe_transport::IceConfig;
+use troupe_uplink::Enrolment;
 
-use super::drive::{Inputs, drive, papers};
-use super::{Core, Node, Owner, WeakNode, ping, tunnel};
-use crate::serve::{Mailbox, Reception, check_acl};
+use super::{Node, schema};
 use crate::{ActrType, Advert, Error, Result, Service};
 
 /// Describes a [`Node`]. A mistake in any step is reported by [`NodeBuilder::start`].
 #[must_use]
 pub struct NodeBuilder {
-    actr_type: Result<ActrType>,
-    acl: Result<Acl>,
-    services: Vec<Service>,
-    concurrency: usize,
-    advert: Advert,
-    enrolment: Option<Enrolment>,
-    key: Option<SecretKey>,
-    ice: IceConfig,
-    websocket: Option<(SocketAddr, String)>,
-    dial_websockets: bool,
+    pub(crate) actr_type: Result<ActrType>,
+    pub(crate) acl: Result<Acl>,
+    pub(crate) services: Vec<Service>,
+    pub(crate) concurrency: usize,
+    pub(crate) advert: Advert,
+    pub(crate) enrolment: Option<Enrolment>,
+    pub(crate) key: Option<SecretKey>,
+    pub(crate) ice: IceConfig,
+    pub(crate) websocket: Option<(SocketAddr, String)>,
+    pub(crate) dial_websockets: bool,
+    pub(crate) depends_on: Vec<Result<ActrType>>,
+    pub(crate) in_memory: bool,
 }
 
 impl NodeBuilder {
@@ -49,10 +42,12 @@ impl NodeBuilder {
             ice: IceConfig::default(),
             websocket: None,
             dial_websockets: false,
+            depends_on: Vec::new(),
+            in_memory: true,
         }
     }
 
-    /// Adds a service. The first one with a schema is the one that the actor publishes.
+    /// Adds a service. The actor publishes the schemas of all its services as one.
     pub fn serve(mut self, service: Service) -> Self {
         self.services.push(service);
         self
@@ -97,6 +92,19 @@ impl NodeBuilder {
         Self { advert, ..self }
     }
 
+    /// Names a type that the actor needs. While no instance that admits this actor is online, its dependencies are
+    /// reported as broken; see [`Node::dependencies`].
+    pub fn depends_on(mut self, actr_type: impl std::fmt::Display) -> Self {
+        self.depends_on.push(actr_type.to_string().parse().map_err(Error::from));
+        self
+    }
+
+    /// Whether the actor reaches itself, and other actors of its server in this process, through memory. That is the
+    /// default, unless either end turns it off or is [`relay_only`](Self::relay_only).
+    pub fn in_memory(self, in_memory: bool) -> Self {
+        Self { in_memory, ..self }
+    }
+
     /// How to get in, instead of by the membership in `$TROUPE_HOME`.
     pub fn enrolment(self, enrolment: Enrolment) -> Self {
         Self { enrolment: Some(enrolment), ..self }
@@ -139,81 +147,24 @@ impl NodeBuilder {
 
     /// Registers, and returns once other actors can find this one.
     pub async fn start(self) -> Result<Node> {
-        let Self { actr_type, acl, services, concurrency, advert, enrolment, key, mut ice, websocket, dial_websockets } =
-            self;
-        let (actr_type, acl) = (actr_type?, acl?);
-        if !services.is_empty() && acl.rules.is_empty() {
+        self.start_linked(None).await
+    }
+
+    /// What the actor registers as, or the first mistake in its description.
+    pub(crate) fn registration(&self) -> Result<RegisterRequest> {
+        let (actr_type, acl) = (self.actr_type.clone()?, self.acl.clone()?);
+        self.depends_on.iter().cloned().try_for_each(|dependency| dependency.map(drop))?;
+        if !self.services.is_empty() && acl.rules.is_empty() {
             let advice = r#"add .allow("troupe:Client:*"), or .allow("*:*:*") for the whole realm"#;
             return Err(Error::invalid(format_args!("{actr_type} would admit no caller; {advice}")));
         }
-        let schema = services.iter().find_map(|service| service.schema.clone());
-        let service_spec = schema.map(ServiceSpec::decode).transpose().map_err(Error::invalid)?;
-        let service_spec = service_spec.map(|spec| ServiceSpec { name: actr_type.name.clone(), ..spec });
-        let enrolment = match enrolment {
-            Some(enrolment) => enrolment,
-            None => Enrolment::Member(Membership::load(&troupe_uplink::default_home()?)?),
-        };
-        let mailbox = if services.is_empty() { None } else { Some(Mailbox::open(services, concurrency).await?) };
-
-        let key = key.unwrap_or_else(SecretKey::generate);
-        let (websocket, ws_address) = websocket.unzip();
-        let request = RegisterRequest {
+        let schemas = self.services.iter().filter_map(|service| service.schema.as_ref());
+        Ok(RegisterRequest {
+            service_spec: schema::merge(&actr_type.name, schemas)?,
             actr_type,
-            acl: Some(acl.clone()),
-            service_spec,
-            ws_address,
+            acl: Some(acl),
+            ws_address: self.websocket.as_ref().map(|(_, url)| url.clone()),
             ..RegisterRequest::default()
-        };
-        let credentials = Credentials::register(enrolment, key.clone(), request).await?;
-        let (id, grant, server) = (credentials.id().clone(), credentials.current(), credentials.server());
-
-        ice.loopback_only = credentials.ice_on_loopback();
-        ice.tunnel = grant.turn_tunnel.then(|| tunnel::dialer(server.clone()));
-        let has_fixed_ports = ice.ports.is_some();
-        let (own_acl, own_id) = (acl.clone(), id.clone());
-        let started = Arc::<OnceLock<WeakNode>>::default();
-        let for_keys = started.clone();
-        let signing_key = move |key_id| -> BoxFuture<'static, _> {
-            let signaling =
-                for_keys.get().and_then(|node| node.upgrade().ok()).map(|node| node.0.core.signaling.clone());
-            Box::pin(async move { signaling?.signing_key(key_id).await.ok() })
-        };
-        let config = EndpointConfig::new(key, server.root(), papers(&grant))
-            .ice(ice.clone())
-            .signing_keys(signing_key)
-            .admit(move |peer| check_acl(&own_acl, &own_id, &peer.id).map_err(|denial| denial.to_wire()));
-        let (endpoint, to_relay, links) = Endpoint::new(config);
-
-        if let Some(address) = websocket {
-            let listening = endpoint.listen_websocket(address).await;
-            listening.map_err(|error| Error::invalid(format_args!("cannot listen on {address}: {error}")))?;
-        }
-
-        let linked = endpoint.clone();
-        let options =
-            Options::default().prefer_answering(has_fixed_ports).linked_peers(Arc::new(move || linked.linked_peers()));
-        let first = ping(&advert, mailbox.as_ref());
-        let (signaling, events) = Signaling::connect(credentials.clone(), first.clone(), options).await?;
-
-        Ok(Node(Arc::new_cyclic(|owner| {
-            started.get_or_init(|| WeakNode(owner.clone()));
-            let core = Arc::new(Core {
-                credentials,
-                signaling,
-                endpoint,
-                ice,
-                websockets: dial_websockets.then(Mutex::default),
-                reception: Reception::new(id, acl, mailbox, WeakNode(owner.clone())),
-                sessions: Mutex::default(),
-                advert: Mutex::new(advert),
-                reported: Mutex::new(first),
-                arrivals: watch::Sender::new(()),
-                stopped: watch::Sender::new(None),
-                request_prefix: rand::random(),
-                requests: 0.into(),
-            });
-            let driver = tokio::spawn(drive(core.clone(), Inputs { events, to_relay, links }));
-            Owner { core, _driver: AbortOnDropHandle::new(driver) }
-        })))
+        })
     }
 }

@@ -1,36 +1,33 @@
 //! The one task of a node. It carries messages between the server's socket, the endpoint and the mailbox.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use troupe_protocol::wire::actr::RouteCandidatesRequest;
+use troupe_protocol::wire::actr::route_candidates_request::NodeSelectionCriteria;
 use troupe_protocol::wire::signaling::actr_relay::Payload;
 use troupe_protocol::{ErrorResponse, codes};
-use troupe_transport::{Inbox, Link, Papers};
-use troupe_uplink::Grant;
+use troupe_transport::{Inbox, Link};
 use troupe_uplink::signaling::Event;
 
 use super::Core;
-use crate::ActrId;
+use super::uplink::{Uplink, papers};
 use crate::session::Session;
+use crate::{ActrId, Result};
 
 /// The mailbox is looked at this long after it changes, so that short calls cause no report at all.
 const LOAD_SETTLES: Duration = Duration::from_millis(100);
+
+/// After a look at the dependencies has failed, the next is made this much later.
+const RECHECK_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 pub(super) struct Inputs {
     pub(super) events: mpsc::Receiver<Event>,
     pub(super) to_relay: mpsc::Receiver<(ActrId, Payload)>,
     pub(super) links: mpsc::Receiver<(Link, Inbox)>,
-}
-
-pub(super) fn papers(grant: &Grant) -> Papers {
-    Papers {
-        identity: grant.identity.clone(),
-        credential: grant.credential.clone(),
-        turn: grant.turn.clone(),
-        ice_urls: grant.ice_urls.clone(),
-    }
 }
 
 pub(super) async fn drive(core: Arc<Core>, inputs: Inputs) {
@@ -40,6 +37,7 @@ pub(super) async fn drive(core: Arc<Core>, inputs: Inputs) {
         core.read_links(inputs.links),
         core.follow_renewals(),
         core.report_load(),
+        core.follow_dependencies(),
     );
 }
 
@@ -50,7 +48,7 @@ impl Core {
                 Event::Relay(relay) => self.endpoint.handle_relay(relay),
                 Event::RelayFailed { peer, error } => self.endpoint.handle_relay_failure(&peer, error),
                 Event::Revoked(peers) => peers.iter().for_each(|peer| self.endpoint.disconnect(peer, "it was revoked")),
-                Event::Up(_) => self.arrivals.send_replace(()),
+                Event::Up(_) | Event::Down(_) => self.arrivals.send_replace(()),
                 Event::Disconnected(error) => tracing::warn!(%error, "lost the server; open links go on"),
                 Event::Reconnected => {
                     tracing::info!("the server is back");
@@ -63,8 +61,9 @@ impl Core {
     }
 
     async fn relay(&self, mut to_relay: mpsc::Receiver<(ActrId, Payload)>) {
+        let Uplink::Server { signaling, .. } = &self.uplink else { return };
         while let Some((peer, payload)) = to_relay.recv().await {
-            let Err(error) = self.signaling.relay(peer.clone(), payload).await else { continue };
+            let Err(error) = signaling.relay(peer.clone(), payload).await else { continue };
             let error = ErrorResponse::new(codes::SERVER_UNAVAILABLE, error.to_string());
             // What queued up behind it would each wait as long, only to fail the same way.
             let stuck = std::iter::from_fn(|| to_relay.try_recv().ok()).map(|(peer, _)| peer);
@@ -93,13 +92,38 @@ impl Core {
     }
 
     async fn follow_renewals(&self) {
-        let mut grants = self.credentials.watch();
+        let Uplink::Server { credentials, .. } = &self.uplink else { return };
+        let mut grants = credentials.watch();
         loop {
             self.endpoint.set_papers(papers(&grants.borrow_and_update()));
             if grants.changed().await.is_err() {
                 return;
             }
         }
+    }
+
+    async fn follow_dependencies(&self) {
+        let mut arrivals = self.arrivals.subscribe();
+        arrivals.mark_changed();
+        while !self.depends_on.is_empty() && arrivals.changed().await.is_ok() {
+            // While the server is away, the last state stands.
+            while self.check_dependencies().await.is_err() {
+                tokio::time::sleep(RECHECK_AFTER_FAILURE).await;
+            }
+        }
+    }
+
+    pub(super) async fn check_dependencies(&self) -> Result<()> {
+        let (_one_at_a_time, mut missing) = (self.checking_dependencies.lock().await, false);
+        for target_type in self.depends_on.iter().cloned() {
+            self.uplink.subscribe(&target_type).await?;
+            let criteria = Some(NodeSelectionCriteria { candidate_count: 1, ..Default::default() });
+            let query = RouteCandidatesRequest { target_type, criteria, ..Default::default() };
+            missing |= self.uplink.route(query).await?.candidates.is_empty();
+        }
+        self.misses_a_dependency.store(missing, Ordering::Relaxed);
+        self.report();
+        Ok(())
     }
 
     async fn report_load(&self) {

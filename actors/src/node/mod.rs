@@ -2,34 +2,29 @@
 
 mod builder;
 mod drive;
+mod linked;
+mod schema;
+mod start;
 mod tunnel;
+mod uplink;
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use builder::NodeBuilder;
-use parking_lot::Mutex;
+pub(crate) use linked::Core;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::AIdCredential;
-use troupe_protocol::wire::actr::{DiscoveryRequest, Ping, RouteCandidatesRequest, ServiceSpec};
-use troupe_transport::{Endpoint, IceConfig, Link, Probe};
-use troupe_uplink::Credentials;
-use troupe_uplink::signaling::Signaling;
+use troupe_protocol::wire::actr::{RouteCandidatesRequest, ServiceSpec};
+use troupe_transport::Probe;
 
-use crate::serve::{Mailbox, Reception};
 use crate::session::Session;
-use crate::{ActrId, ActrType, Advert, Candidates, Chunks, Error, Result, Target};
+use crate::{ActrId, ActrType, Advert, Candidates, Chunks, Dependencies, Error, Lifecycle, Result, Target};
 
 /// How long a shutdown waits for calls that were already taken.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
-
-/// Past this many remembered WebSocket addresses, all are forgotten and learnt again.
-const MAX_WEBSOCKET_ADDRESSES: usize = 4096;
-/// The most types that the server lists.
-const MAX_TYPES: u32 = 1000;
 
 /// A running actor. Clones share it; it stops at [`Node::shutdown`] or with its last clone.
 #[derive(Clone)]
@@ -38,26 +33,15 @@ pub struct Node(Arc<Owner>);
 struct Owner {
     core: Arc<Core>,
     _driver: AbortOnDropHandle<()>,
-}
-
-struct Core {
-    credentials: Credentials,
-    signaling: Signaling,
-    endpoint: Endpoint,
-    ice: IceConfig,
-    /// The WebSocket addresses from route queries; `None` unless they are to be dialled.
-    websockets: Option<Mutex<HashMap<ActrId, String>>>,
-    reception: Reception,
-    /// By link id.
-    sessions: Mutex<HashMap<u64, Arc<Session>>>,
-    advert: Mutex<Advert>,
-    reported: Mutex<Ping>,
-    /// Changes when an actor of a subscribed type comes up.
-    arrivals: watch::Sender<()>,
-    stopped: watch::Sender<Option<Result<()>>>,
     /// actr callees tell requests apart by id alone, so ours start with something random.
     request_prefix: u64,
     requests: AtomicU64,
+}
+
+impl Owner {
+    fn new(core: Arc<Core>, driver: AbortOnDropHandle<()>) -> Self {
+        Self { core, _driver: driver, request_prefix: rand::random(), requests: 0.into() }
+    }
 }
 
 #[derive(Clone)]
@@ -85,12 +69,23 @@ impl Node {
     }
 
     pub fn id(&self) -> &ActrId {
-        self.0.core.credentials.id()
+        &self.0.core.id
     }
 
     /// The current credential, with its chain to the root key.
     pub fn credential(&self) -> AIdCredential {
-        self.0.core.credentials.current().credential.clone()
+        self.0.core.uplink.papers().credential
+    }
+
+    /// `Running`; `Crashing` from a panic until the restart, and `Constructing` during it; `Destructing` during a
+    /// shutdown, and `Halted` after it. Callers see it in [`Candidate::lifecycle`](crate::Candidate::lifecycle).
+    pub fn lifecycle(&self) -> Lifecycle {
+        self.0.core.lifecycle()
+    }
+
+    /// `Broken` while a type named to [`NodeBuilder::depends_on`] is not online, and else what the advert says.
+    pub fn dependencies(&self) -> Dependencies {
+        self.0.core.dependencies()
     }
 
     /// Addresses a type, as in `acme:Echo:1`, or one instance, as in `1a7@7/acme:Echo:1`.
@@ -105,15 +100,12 @@ impl Node {
 
     /// The types that are online and admit this node, in order.
     pub async fn types(&self) -> Result<Vec<ActrType>> {
-        let entries = self.0.core.signaling.discover(DiscoveryRequest { manufacturer: None, limit: Some(MAX_TYPES) });
-        let mut types: Vec<_> = entries.await?.into_iter().map(|entry| entry.actr_type).collect();
-        types.sort();
-        Ok(types)
+        self.0.core.uplink.types().await
     }
 
     /// Tries each STUN and TURN server that links would use.
     pub async fn probe(&self) -> Probe {
-        troupe_transport::probe(&drive::papers(&self.0.core.credentials.current()), &self.0.core.ice).await
+        troupe_transport::probe(&self.0.core.uplink.papers(), &self.0.core.ice).await
     }
 
     /// Replaces what this actor says about itself, and tells the server at once.
@@ -147,105 +139,28 @@ impl Node {
 
     /// Leaves the ranking, gives calls that were already taken ten seconds to finish, and closes the links.
     pub async fn shutdown(&self) {
-        let core = &self.0.core;
-        let drain = async {
-            if let Some(mailbox) = &core.reception.mailbox {
-                mailbox.drain().await;
-            }
-            let sessions: Vec<_> = core.sessions.lock().values().cloned().collect();
-            for session in sessions {
-                session.flush().await;
-            }
-        };
-        let _ = tokio::join!(tokio::time::timeout(DRAIN_TIME, drain), core.signaling.close(true));
-        core.stop(Ok(())).await;
+        self.0.core.shutdown().await;
     }
 
     pub(crate) async fn route(&self, query: RouteCandidatesRequest) -> Result<Candidates> {
-        self.0.core.check_running()?;
-        let mut found = self.0.core.signaling.route(query).await?;
-        if let Some(mut known) = self.0.core.websockets.as_ref().map(Mutex::lock) {
-            if known.len() > MAX_WEBSOCKET_ADDRESSES {
-                known.clear();
-            }
-            known.extend(
-                found.ws_address_map.drain(..).filter_map(|entry| Some((entry.candidate_id, entry.ws_address?))),
-            );
-        }
-        Ok(found.into())
+        Ok(self.0.core.route(query).await?.into())
     }
 
     pub(crate) async fn schema_of(&self, actr_type: &ActrType) -> Result<ServiceSpec> {
-        Ok(self.0.core.signaling.service_spec(&actr_type.to_string()).await?)
+        self.0.core.uplink.schema_of(actr_type).await
     }
 
     pub(crate) async fn watch_arrivals(&self, actr_type: &ActrType) -> Result<watch::Receiver<()>> {
-        let arrivals = self.0.core.arrivals.subscribe();
-        self.0.core.signaling.subscribe(actr_type.clone()).await?;
-        Ok(arrivals)
+        self.0.core.watch_arrivals(actr_type).await
     }
 
     pub(crate) async fn session(&self, id: &ActrId) -> Result<Arc<Session>> {
-        let core = &self.0.core;
-        core.check_running()?;
-        let link = core.dial(id).await.map_err(|error| Error::of_link(&error, id).before_start())?;
-        match core.session_of(&link) {
-            Some(session) => Ok(session),
-            None => Err(Error::of_link(&link.closed().await, id).before_start()),
-        }
+        self.0.core.session(id).await
     }
 
     pub(crate) fn next_request_id(&self) -> String {
-        let core = &self.0.core;
-        format!("{:016x}{:x}", core.request_prefix, core.requests.fetch_add(1, Ordering::Relaxed))
+        format!("{:016x}{:x}", self.0.request_prefix, self.0.requests.fetch_add(1, Ordering::Relaxed))
     }
-}
-
-impl Core {
-    async fn dial(&self, id: &ActrId) -> Result<Link, troupe_transport::LinkError> {
-        if let Some(known) = &self.websockets
-            && let Some(address) = { known.lock().get(id).cloned() }
-        {
-            match self.endpoint.connect_websocket(id, &address).await {
-                Ok(link) => return Ok(link),
-                Err(error) => tracing::debug!(peer = %id, %error, "no WebSocket; trying WebRTC"),
-            }
-            known.lock().remove(id);
-        }
-        self.endpoint.connect(id).await
-    }
-
-    /// `None` for a link that has closed, since its reader may be gone already.
-    fn session_of(&self, link: &Link) -> Option<Arc<Session>> {
-        let mut sessions = self.sessions.lock();
-        (!link.is_closed()).then(|| sessions.entry(link.id()).or_insert_with(|| Session::new(link.clone())).clone())
-    }
-
-    fn check_running(&self) -> Result<()> {
-        match &*self.stopped.borrow() {
-            Some(outcome) => Err(outcome.clone().err().unwrap_or_else(stopped)),
-            None => Ok(()),
-        }
-    }
-
-    fn report(&self) {
-        // Under the lock, so that an older figure cannot overtake a newer one.
-        let mut reported = self.reported.lock();
-        let ping = ping(&self.advert.lock(), self.reception.mailbox.as_ref());
-        if ping != *reported {
-            reported.clone_from(&ping);
-            self.signaling.report(ping);
-        }
-    }
-
-    async fn stop(&self, outcome: Result<()>) {
-        self.endpoint.close().await;
-        self.stopped.send_modify(|stopped| *stopped = stopped.take().or(Some(outcome)));
-    }
-}
-
-fn ping(advert: &Advert, mailbox: Option<&Mailbox>) -> Ping {
-    advert.to_ping(mailbox.map(Mailbox::load).unwrap_or_default())
 }
 
 #[cfg(unix)]

@@ -34,6 +34,14 @@ impl Call {
         self.cancelled.cancelled().await;
     }
 
+    /// Like [`Call::cancelled`], but keeps the time itself.
+    pub(super) async fn given_up(&self) {
+        match self.deadline {
+            Some(deadline) => drop(tokio::time::timeout_at(deadline, self.cancelled()).await),
+            None => self.cancelled().await,
+        }
+    }
+
     /// The node that serves the call, for calling others. It fails only while the node is being dropped.
     pub fn node(&self) -> Result<Node> {
         self.node.upgrade()

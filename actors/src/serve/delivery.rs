@@ -65,7 +65,7 @@ impl Delivery {
         let call = self.input.call.clone();
         if call.cancelled.is_cancelled() || call.deadline.is_some_and(|at| at <= tokio::time::Instant::now()) {
             free_slot(Outcome::Skipped);
-            return self.refuse(Error::new(ErrorKind::TimedOut, "the deadline passed before a handler was free"));
+            return self.skip();
         }
         let Self { route, input, trace, seat, answer, .. } = self;
         drop(seat);
@@ -86,6 +86,10 @@ impl Delivery {
         answer.give(result.unwrap_or_else(panicked).and_then(within_limit).map_err(Error::after_start)).await;
     }
 
+    pub(super) fn skip(self) {
+        self.refuse(Error::new(ErrorKind::TimedOut, "the deadline passed before a handler was free"));
+    }
+
     pub(super) fn refuse(self, why: Error) {
         let refusal = Err(why.before_start());
         self.answer.recent.lock().answer(&self.answer.key, &refusal);
@@ -97,10 +101,7 @@ impl Delivery {
 
 async fn until_abandoned(handler: LocalBoxFuture<'static, Result<Bytes>>, call: &Call) -> Result<Bytes> {
     let abandoned = async {
-        match call.deadline {
-            Some(deadline) => drop(tokio::time::timeout_at(deadline, call.cancelled()).await),
-            None => call.cancelled().await,
-        }
+        call.given_up().await;
         call.cancelled.cancel();
         tokio::time::sleep(CANCEL_GRACE).await;
     };

@@ -1,7 +1,7 @@
 //! The actix actor that owns the services' state, starts their handlers in order, and restarts after a panic.
 
 use std::any::Any;
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,16 +9,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
+use tokio_util::task::AbortOnDropHandle;
 use troupe_uplink::Backoff;
 
 use super::delivery::{Delivery, Outcome};
 use super::mailbox::Gauges;
-use crate::{Error, Lane};
+use crate::{Error, Lane, Lifecycle};
 
 const FIRST_RESTART: Duration = Duration::from_millis(50);
 const LONGEST_RESTART: Duration = Duration::from_secs(5);
 
 type Maker = Box<dyn Fn() -> Rc<dyn Any> + Send>;
+
+/// A place in the queue: the signal lane first, and then by arrival.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    ordinary: bool,
+    arrival: u64,
+}
 
 pub(super) struct Host {
     makers: Vec<Maker>,
@@ -27,8 +35,9 @@ pub(super) struct Host {
     /// Counts restarts, so that a handler on a discarded state cannot cause another.
     generation: u64,
     backoff: Backoff,
-    urgent: VecDeque<Delivery>,
-    ordinary: VecDeque<Delivery>,
+    /// Each with the task that takes it out again if its caller gives up.
+    waiting: BTreeMap<Turn, (Delivery, Option<AbortOnDropHandle<()>>)>,
+    arrivals: u64,
     concurrency: usize,
     gauges: Arc<Gauges>,
 }
@@ -41,8 +50,8 @@ impl Host {
             makers,
             generation: 0,
             backoff: Backoff::new(FIRST_RESTART, LONGEST_RESTART),
-            urgent: VecDeque::new(),
-            ordinary: VecDeque::new(),
+            waiting: BTreeMap::new(),
+            arrivals: 0,
             concurrency,
             gauges,
         })
@@ -50,7 +59,7 @@ impl Host {
 
     fn start_handlers(&mut self, context: &mut Context<Self>) {
         while let Some(states) = self.states.as_ref().filter(|_| self.gauges.running.load(Relaxed) < self.concurrency)
-            && let Some(delivery) = self.urgent.pop_front().or_else(|| self.ordinary.pop_front())
+            && let Some((_, (delivery, _))) = self.waiting.pop_first()
         {
             self.gauges.running.fetch_add(1, Relaxed);
             let (host, generation) = (context.address(), self.generation);
@@ -64,19 +73,20 @@ impl Host {
         let discarded = self.states.take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(discarded)));
         self.generation += 1;
-        self.gauges.restarting.store(true, Relaxed);
+        self.gauges.enter(Lifecycle::Crashing);
         let delay = self.backoff.next_delay();
         tracing::warn!(?delay, "the actor panicked, and will restart");
         context.run_later(delay, Self::restart);
     }
 
     fn restart(&mut self, context: &mut Context<Self>) {
+        self.gauges.enter(Lifecycle::Constructing);
         self.states = make_all(&self.makers);
         if self.states.is_some() {
-            self.gauges.restarting.store(false, Relaxed);
+            self.gauges.enter(Lifecycle::Running);
             return self.start_handlers(context);
         }
-        for delivery in self.urgent.drain(..).chain(self.ordinary.drain(..)) {
+        for (delivery, _) in std::mem::take(&mut self.waiting).into_values() {
             delivery.refuse(Error::unavailable("the actor has crashed, and could not restart yet"));
         }
         self.restart_later(context);
@@ -99,9 +109,34 @@ impl Handler<Delivery> for Host {
     type Result = ();
 
     fn handle(&mut self, delivery: Delivery, context: &mut Context<Self>) {
-        let queue = if matches!(delivery.lane, Lane::RpcSignal) { &mut self.urgent } else { &mut self.ordinary };
-        queue.push_back(delivery);
+        self.arrivals += 1;
+        let turn = Turn { ordinary: !matches!(delivery.lane, Lane::RpcSignal), arrival: self.arrivals };
+        self.waiting.insert(turn, (delivery, None));
         self.start_handlers(context);
+        if let Some((delivery, watcher)) = self.waiting.get_mut(&turn) {
+            let (call, host) = (delivery.input.call.clone(), context.address());
+            *watcher = Some(AbortOnDropHandle::new(actix::spawn(async move {
+                call.given_up().await;
+                host.do_send(GivenUp(turn));
+            })));
+        }
+    }
+}
+
+struct GivenUp(Turn);
+
+impl Message for GivenUp {
+    type Result = ();
+}
+
+impl Handler<GivenUp> for Host {
+    type Result = ();
+
+    fn handle(&mut self, GivenUp(turn): GivenUp, _: &mut Context<Self>) {
+        if let Some((delivery, _)) = self.waiting.remove(&turn) {
+            delivery.skip();
+            self.gauges.changed.notify_one();
+        }
     }
 }
 

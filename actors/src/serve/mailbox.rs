@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use actix::{Actor, Addr, System};
+use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -13,7 +14,7 @@ use super::delivery::Delivery;
 use super::host::Host;
 use super::service::Handler;
 use crate::advert::Load;
-use crate::{Error, ErrorKind, Result, Service};
+use crate::{Error, ErrorKind, Lifecycle, Result, Service};
 
 /// Calls that wait for a handler.
 const MAILBOX_CALLS: usize = 4096;
@@ -29,8 +30,16 @@ pub(super) struct Route {
 #[derive(Default)]
 pub(super) struct Gauges {
     pub(super) running: AtomicUsize,
-    pub(super) restarting: AtomicBool,
+    /// `None` while the actor runs.
+    setback: Mutex<Option<Lifecycle>>,
     pub(super) changed: Notify,
+}
+
+impl Gauges {
+    pub(super) fn enter(&self, lifecycle: Lifecycle) {
+        *self.setback.lock() = Some(lifecycle).filter(|&state| state != Lifecycle::Running);
+        self.changed.notify_one();
+    }
 }
 
 /// A place in the mailbox, given back when the handler starts.
@@ -122,7 +131,8 @@ impl Mailbox {
         Load {
             slots_used: self.gauges.running.load(Relaxed) as f32 / self.concurrency as f32,
             backlog: (MAILBOX_CALLS - self.places.available_permits()) as f32 / MAILBOX_CALLS as f32,
-            out_of_service: self.places.is_closed() || self.gauges.restarting.load(Relaxed),
+            lifecycle: self.gauges.setback.lock().unwrap_or(Lifecycle::Running),
+            ..Load::default()
         }
     }
 

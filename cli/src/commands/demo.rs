@@ -126,7 +126,7 @@ impl Cast {
         for name in WORKERS {
             let mut config = WorkerConfig::new(name, stage.join(name));
             config.confinement = confinement;
-            workers.push(Worker::start(config, Node::builder(ActrType::worker())).await?);
+            workers.push(Worker::start(config, Node::builder(ActrType::worker()).in_memory(false)).await?);
         }
         note(match workers[0].why_no_gpu() {
             Some(why) => format!("The workers are online, on the CPU. No GPU: {why}."),
