@@ -12,6 +12,7 @@ use troupe_uplink::api::Signers;
 
 use crate::error::{Error, Result};
 use crate::limits::KeyedLimiter;
+use crate::origin::Origin;
 use crate::store::actors::{self, Registration};
 use crate::store::realms;
 use crate::store::sponsors::{Sponsor, Standing};
@@ -42,7 +43,7 @@ impl Issuer {
 
     pub(crate) async fn register(
         &self,
-        request: RegisterRequest,
+        mut request: RegisterRequest,
         signers: Option<Signers>,
         realm_secret: Option<&[u8]>,
     ) -> Result<RegisterOk> {
@@ -56,16 +57,17 @@ impl Issuer {
         check_form(&request)?;
         check_rights(&request, standing, holder.is_some())?;
 
-        let RegisterRequest { actr_type, acl, service_spec, ws_address, .. } = request;
-        let ws_address = ws_address.filter(|address| !address.is_empty());
+        let (acl, service_spec) = (request.acl.take(), request.service_spec.take());
+        let ws_address = request.ws_address.take().filter(|address| !address.is_empty());
         let record = RegisterRequest { acl, service_spec, ws_address, ..Default::default() }.encode_to_vec();
-        self.charge(&sponsor, record.len())?;
+        self.charge(&sponsor, record.len() + request.manifest_raw().len())?;
         if core.view.read().full_sponsors.contains(&sponsor.column()) {
             let message = "this member or realm secret has too many actors on record; they lapse within a day";
             return Err(Error::refused(codes::TOO_MANY_REQUESTS, message));
         }
+        let (origin, proof) = Origin::prove(&mut *core.store.read().await?, &request, standing, core.now()).await?;
 
-        let member = standing.member;
+        let (member, actr_type) = (standing.member, request.actr_type);
         let serial = match holder {
             Some(holder) => token::keyed_serial(&core.store.root, member.map(|member| member.key), holder, &actr_type),
             None => token::bearer_serial(),
@@ -73,9 +75,9 @@ impl Issuer {
         let (signer, now) = (core.signer().await?, core.now());
         let tokens = Tokens::new(now, core.config.credential_secs);
         let registration =
-            Registration { id: ActrId::new(realm_id, serial, actr_type), sponsor, member, holder, tokens };
+            Registration { id: ActrId::new(realm_id, serial, actr_type), sponsor, member, holder, origin, tokens };
         let granted = self.grant(&registration, standing, &signer, now);
-        let new = NewActor { registration, record, key_id: signer.certificate.key_id, signers, now };
+        let new = NewActor { registration, record, key_id: signer.certificate.key_id, signers, proof, now };
         self.writer.apply(Change::Register(Box::new(new))).await?;
         tracing::debug!(actor = %granted.actr_id, "registered");
         Ok(granted)
@@ -96,6 +98,7 @@ impl Issuer {
             return Err(Error::unauthorized("this actor has a key, and its renewal must be signed by that key"));
         }
         let standing = actor.sponsor.standing(&mut db, id.realm.realm_id, now).await?;
+        actor.origin.check(&mut db, &id.r#type, standing).await?;
         drop(db);
         if revoked {
             return Err(actors::revoked(id));
@@ -140,17 +143,22 @@ impl Issuer {
 }
 
 fn check_form(request: &RegisterRequest) -> Result<()> {
-    if request.auth_mode() != RegisterAuthMode::Linked {
-        return Err(Error::forbidden("this server does not register packaged actors; use auth_mode LINKED"));
-    }
+    let is_linked = request.auth_mode() == RegisterAuthMode::Linked;
     let package_proofs = [
         &request.manifest_raw,
         &request.mfr_signature,
         &request.manufacturer_auth_signature,
         &request.manufacturer_auth_nonce,
     ];
-    if package_proofs.iter().any(|field| field.is_some()) || request.manufacturer_auth_signed_at.is_some() {
+    if is_linked
+        && (package_proofs.iter().any(|field| field.is_some()) || request.manufacturer_auth_signed_at.is_some())
+    {
         return Err(Error::bad_request("a LINKED registration carries no manifest or manufacturer's proof"));
+    }
+    if !is_linked && (request.manifest_raw().is_empty() || request.target().is_empty()) {
+        return Err(Error::bad_request(
+            "a packaged actor sends its manifest and target; any other uses auth_mode LINKED",
+        ));
     }
     request.actr_type.validate().map_err(Error::bad_request)?;
     let too_large = |what| Err(Error::refused(codes::TOO_LARGE, what));

@@ -1,4 +1,4 @@
-//! Troupe's identity service: realms, members, keys and credentials.
+//! Troupe's identity service: realms, members, manufacturers, keys and credentials.
 
 mod config;
 mod error;
@@ -6,6 +6,7 @@ mod issuer;
 pub mod limits;
 mod listener;
 mod metrics;
+mod origin;
 mod routes;
 mod service;
 mod store;

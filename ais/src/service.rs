@@ -66,7 +66,7 @@ impl Ais {
         Ok(Self(Arc::new(Parts { core, issuer, gate, _tasks: tasks })))
     }
 
-    /// The routes under `/ais`. They need `ConnectInfo<PeerAddr>`.
+    /// The routes under `/ais` and `/mfr`. They need `ConnectInfo<PeerAddr>`.
     pub fn router(&self) -> axum::Router {
         routes::router(self.clone())
     }

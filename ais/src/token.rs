@@ -1,4 +1,4 @@
-//! Renewal tokens and serial numbers, which are derived from the root key rather than stored.
+//! Renewal tokens, serial numbers and nonces, which are derived from the root key rather than stored.
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
@@ -8,6 +8,9 @@ use crate::DAY;
 
 const TOKEN: Purpose = Purpose::new("troupe/v1/renewal-token");
 const SERIAL: Purpose = Purpose::new("troupe/v1/serial");
+const PUBLISH_NONCE: Purpose = Purpose::new("troupe/v1/publish-nonce");
+/// As in actr.
+const PUBLISH_NONCE_SECS: u64 = 300;
 /// So that JavaScript's numbers hold a serial exactly.
 const SERIAL_MASK: u64 = (1 << 53) - 1;
 
@@ -66,6 +69,20 @@ pub(crate) fn keyed_serial(root: &SecretKey, member: Option<PublicKey>, holder: 
 /// Even, and not zero.
 pub(crate) fn bearer_serial() -> u64 {
     rand::random_range(2..=SERIAL_MASK) & !1
+}
+
+/// 32 bytes: its expiry, a random number, and half a MAC of those and of the manufacturer's name.
+pub(crate) fn publish_nonce(root: &SecretKey, manufacturer: &str, now: u64) -> Vec<u8> {
+    let head = [(now + PUBLISH_NONCE_SECS).to_be_bytes(), rand::random()].concat();
+    let tag = mac(root, PUBLISH_NONCE, &[&head, manufacturer.as_bytes()]).finalize().into_bytes();
+    [&head, &tag[..16]].concat()
+}
+
+/// `None` unless this server gave the nonce to that manufacturer.
+pub(crate) fn publish_nonce_expiry(root: &SecretKey, manufacturer: &str, nonce: &[u8]) -> Option<u64> {
+    let (head, tag) = <&[u8; 32]>::try_from(nonce).ok()?.split_at(16);
+    mac(root, PUBLISH_NONCE, &[head, manufacturer.as_bytes()]).verify_truncated_left(tag).ok()?;
+    head.first_chunk().copied().map(u64::from_be_bytes)
 }
 
 fn mac(root: &SecretKey, purpose: Purpose, fields: &[&[u8]]) -> Hmac<Sha256> {

@@ -9,6 +9,7 @@ use troupe_protocol::{ActrId, codes};
 use troupe_uplink::api::Signers;
 
 use crate::error::{Error, Result};
+use crate::origin::ProofNonce;
 use crate::store::Write;
 use crate::store::actors::{self, Registration};
 use crate::store::sponsors::Sponsor;
@@ -32,6 +33,7 @@ pub(crate) struct NewActor {
     pub(crate) record: Vec<u8>,
     pub(crate) key_id: u32,
     pub(crate) signers: Option<Signers>,
+    pub(crate) proof: Option<ProofNonce>,
     pub(crate) now: u64,
 }
 
@@ -104,7 +106,8 @@ impl Batch {
         }
     }
 
-    async fn register(&mut self, NewActor { registration, record, key_id, signers, now }: &NewActor) -> Result<()> {
+    async fn register(&mut self, new: &NewActor) -> Result<()> {
+        let NewActor { registration, record, key_id, signers, proof, now } = new;
         // Checked again under the lock, so that no actor slips in behind its sponsor's revocation.
         if !self.good_sponsors.contains(&registration.sponsor) {
             registration.sponsor.standing(&mut self.write.db, registration.id.realm.realm_id, *now).await?;
@@ -112,6 +115,11 @@ impl Batch {
         }
         if let Some(signers) = signers {
             self.write.spend_nonce(signers).await?;
+        }
+        if let Some(ProofNonce { name, keep_until }) = proof
+            && !self.write.spend(name, *keep_until).await?
+        {
+            return Err(Error::forbidden("the manufacturer's proof was used before; sign one with a new nonce"));
         }
         self.endings_changed |= actors::register(&mut self.write, registration, record, *key_id, *now).await?;
         Ok(())

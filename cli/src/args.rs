@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use troupe_actors::{ActrType, Node, NodeBuilder};
 
 use crate::commands::{
-    admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, packing, receipt, serve, worker,
+    admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, packing, publishing, receipt, serve, worker,
 };
 use crate::logging::LogArgs;
 use crate::values;
@@ -68,6 +68,14 @@ pub(crate) enum Command {
     Inspect(packing::InspectArgs),
     /// Check a package against its manufacturer's public key
     Verify(packing::VerifyArgs),
+    /// Tell the server of a package, so that members can run it
+    Publish(publishing::PublishArgs),
+    /// Manage who may sign packages
+    #[command(subcommand)]
+    Manufacturer(publishing::ManufacturerCommand),
+    /// List and revoke published packages
+    #[command(subcommand)]
+    Package(publishing::PackageCommand),
     /// List and revoke members
     #[command(subcommand)]
     Member(admin::MemberCommand),

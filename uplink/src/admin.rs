@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use troupe_protocol::{ActrId, Role, SecretKey};
+use troupe_protocol::{ActrId, ActrType, PublicKey, Role, SecretKey};
 
 use crate::api::{self, Command, Invited, KeyRotated};
 use crate::server::Keys;
-use crate::{Error, Invite, InviteInfo, MemberInfo, Membership, NewRealm, RealmInfo, Server};
+use crate::{
+    Error, Invite, InviteInfo, ManufacturerInfo, MemberInfo, Membership, NewRealm, PackageInfo, RealmInfo, Server,
+};
 
 /// What an invite is good for.
 #[derive(Debug, Clone)]
@@ -89,6 +91,35 @@ impl Admin {
     /// Has the server sign with a new key, whose id this returns. Present credentials stay good.
     pub async fn rotate_key(&self) -> Result<u32, Error> {
         Ok(self.run::<KeyRotated>(Command::RotateKey).await?.new_key_id)
+    }
+
+    /// Lets the holder of `key` publish and launch packages under `name`. A revoked name comes back with a new key.
+    pub async fn add_manufacturer(&self, name: &str, key: PublicKey) -> Result<ManufacturerInfo, Error> {
+        self.run(Command::AddManufacturer { name: name.to_owned(), key }).await
+    }
+
+    /// What the former key published still runs, but that key publishes and launches nothing new.
+    pub async fn rotate_manufacturer(&self, name: &str, key: PublicKey) -> Result<ManufacturerInfo, Error> {
+        self.run(Command::RotateManufacturer { name: name.to_owned(), key }).await
+    }
+
+    /// Ends all its keys and packages for good. Its packaged actors stop at their next renewal.
+    pub async fn revoke_manufacturer(&self, name: &str) -> Result<ManufacturerInfo, Error> {
+        self.run(Command::RevokeManufacturer { name: name.to_owned() }).await
+    }
+
+    pub async fn manufacturers(&self) -> Result<Vec<ManufacturerInfo>, Error> {
+        self.run(Command::Manufacturers).await
+    }
+
+    /// Every package that was published, oldest first.
+    pub async fn packages(&self) -> Result<Vec<PackageInfo>, Error> {
+        self.run(Command::Packages).await
+    }
+
+    /// Ends the type's published packages, for every target. Their actors stop at their next renewal.
+    pub async fn revoke_package(&self, actr_type: &ActrType) -> Result<Vec<PackageInfo>, Error> {
+        self.run(Command::RevokePackage { actr_type: actr_type.to_string() }).await
     }
 
     async fn run<T: DeserializeOwned>(&self, command: Command) -> Result<T, Error> {

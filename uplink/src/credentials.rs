@@ -12,7 +12,7 @@ use troupe_protocol::wire::actr::RegisterRequest;
 use troupe_protocol::{ActrId, Identity, SecretKey, codes};
 
 use crate::enrolment::Applicant;
-use crate::{Backoff, Enrolment, Error, Grant, Server};
+use crate::{Backoff, Enrolment, Error, Grant, Server, SignedManifest};
 
 /// How soon after a suspend the wall clock is looked at.
 const LONGEST_NAP: Duration = Duration::from_secs(5);
@@ -44,7 +44,20 @@ impl Credentials {
     /// Registers the actor whose key is `holder`. The request's realm and mode are filled in. The same enrolment,
     /// key and type always get the same id.
     pub async fn register(enrolment: Enrolment, holder: SecretKey, request: RegisterRequest) -> Result<Self, Error> {
-        let applicant = Applicant::new(enrolment, holder, request).await?;
+        Self::start(Applicant::new(enrolment, holder, request, None).await?).await
+    }
+
+    /// Like [`Self::register`], for an actor that runs from a package. The request has the package's type.
+    pub async fn register_package(
+        enrolment: Enrolment,
+        holder: SecretKey,
+        request: RegisterRequest,
+        package: SignedManifest,
+    ) -> Result<Self, Error> {
+        Self::start(Applicant::new(enrolment, holder, request, Some(package)).await?).await
+    }
+
+    async fn start(applicant: Applicant) -> Result<Self, Error> {
         let asked = Moment::now();
         let (grant, token) = applicant.register().await?;
         let shared = Arc::new(Shared {

@@ -9,10 +9,10 @@ use http::{HeaderMap, HeaderValue, Method};
 use prost::Message;
 use troupe_protocol::wire::actr::register_response::{self, RegisterOk};
 use troupe_protocol::wire::actr::{RegisterAuthMode, RegisterRequest, RegisterResponse, RenewCredentialRequest};
-use troupe_protocol::{AIdCredential, ActrId, Identity, SecretKey, TurnCredential, codes};
+use troupe_protocol::{AIdCredential, ActrId, Identity, SecretKey, TurnCredential};
 
 use crate::server::{Keys, is_loopback};
-use crate::{Error, Membership, Server, api};
+use crate::{Error, Membership, Server, SignedManifest, api, unix_now};
 
 /// What actr takes a heartbeat of zero to mean.
 const DEFAULT_HEARTBEAT: Duration = Duration::from_secs(30);
@@ -66,6 +66,7 @@ pub(crate) struct Applicant {
     pub(crate) holder: SecretKey,
     pub(crate) ice_on_loopback: bool,
     request: RegisterRequest,
+    package: Option<SignedManifest>,
 }
 
 /// A grant and its renewal token.
@@ -76,21 +77,16 @@ impl Applicant {
         enrolment: Enrolment,
         holder: SecretKey,
         mut request: RegisterRequest,
+        package: Option<SignedManifest>,
     ) -> Result<Self, Error> {
         request.realm.realm_id = enrolment.realm_id();
         request.set_auth_mode(RegisterAuthMode::Linked);
-        if request.encoded_len() > api::MAX_REGISTER_BYTES {
-            let (size, limit) = (request.encoded_len(), api::MAX_REGISTER_BYTES);
-            let message =
-                format!("the registration has {size} bytes, over the limit of {limit}; trim its service spec");
-            return Err(Error::Refused { code: codes::TOO_LARGE, message });
-        }
         let ice_on_loopback = is_loopback(match &enrolment {
             Enrolment::Member(membership) => membership.public_url(),
             // This also has the server prove its root key before it is shown the secret.
             Enrolment::RealmSecret { server, .. } => server.public_url().await?,
         });
-        Ok(Self { enrolment, holder, ice_on_loopback, request })
+        Ok(Self { enrolment, holder, ice_on_loopback, request, package })
     }
 
     pub(crate) async fn register(&self) -> Result<Granted, Error> {
@@ -106,7 +102,12 @@ impl Applicant {
                 None
             }
         };
-        self.ask(api::REGISTER, headers, self.request.encode_to_vec(), voucher).await
+        let mut request = self.request.clone();
+        if let Some(package) = &self.package {
+            package.fill_in(&mut request, unix_now());
+        }
+        api::check_size("registration", request.encoded_len())?;
+        self.ask(api::REGISTER, headers, request.encode_to_vec(), voucher).await
     }
 
     pub(crate) async fn renew(&self, id: &ActrId, renewal_token: Bytes) -> Result<Granted, Error> {

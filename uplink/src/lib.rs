@@ -10,6 +10,7 @@ mod error;
 mod home;
 mod invite;
 mod membership;
+mod packages;
 mod server;
 pub mod signaling;
 mod tls;
@@ -17,6 +18,7 @@ mod tls;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use admin::{Admin, InviteOptions};
+pub use api::mfr::{ManufacturerInfo, PackageInfo};
 pub use api::{InviteInfo, MemberInfo, NewRealm, RealmInfo};
 pub use backoff::Backoff;
 pub use credentials::Credentials;
@@ -25,6 +27,7 @@ pub use error::Error;
 pub use home::{default_home, load_or_create_key};
 pub use invite::Invite;
 pub use membership::Membership;
+pub use packages::SignedManifest;
 pub use server::{Health, Server, WebSocket};
 
 /// This machine's clock, in Unix seconds.

@@ -6,7 +6,7 @@ use troupe_uplink::api::{Command, Invited, KeyRotated, Signers};
 use super::to_json;
 use crate::error::{Error, Result};
 use crate::store::invites::{self, NewInvite};
-use crate::store::{Write, actors, members, realms};
+use crate::store::{Write, actors, manufacturers, members, packages, realms};
 use crate::upkeep::Core;
 
 pub(super) async fn run(core: &Core, (admin, signers): (PublicKey, Signers), command: Command) -> Result<Vec<u8>> {
@@ -20,7 +20,12 @@ pub(super) async fn run(core: &Core, (admin, signers): (PublicKey, Signers), com
     if matches!(outcome, Ok(_) | Err(Error::Refused { .. })) {
         core.commit(write).await?;
     }
-    if outcome.is_ok() && !matches!(command, Command::Invites | Command::Realms | Command::Members) {
+    if outcome.is_ok()
+        && !matches!(
+            command,
+            Command::Invites | Command::Realms | Command::Members | Command::Manufacturers | Command::Packages
+        )
+    {
         // No command holds a secret.
         let command = to_json(&command);
         tracing::info!(admin = %MemberId::of(&admin), "{}", printable(&String::from_utf8_lossy(&command)));
@@ -56,6 +61,14 @@ async fn perform(core: &Core, write: &mut Write, admin: PublicKey, command: &Com
         Command::RevokeMember { member } => to_json(members::revoke(write, member, now).await?),
         Command::RevokeActor { id } => {
             actors::revoke(write, &id.parse().map_err(Error::bad_request)?).await.map(to_json)?
+        }
+        Command::AddManufacturer { name, key } => to_json(manufacturers::add(write, name, *key, now).await?),
+        Command::RotateManufacturer { name, key } => to_json(manufacturers::rotate(write, name, *key, now).await?),
+        Command::RevokeManufacturer { name } => to_json(manufacturers::revoke(write, name, now).await?),
+        Command::Manufacturers => to_json(manufacturers::list(&mut write.db).await?),
+        Command::Packages => to_json(packages::list(&mut write.db).await?),
+        Command::RevokePackage { actr_type } => {
+            to_json(packages::revoke(write, &actr_type.parse().map_err(Error::bad_request)?, now).await?)
         }
         Command::RotateKey => to_json(KeyRotated {
             status: "success".into(),

@@ -20,10 +20,10 @@ use crate::limits::{KeyedLimiter, Rate, subnet};
 use crate::upkeep::within;
 use crate::{Ais, Error, PeerAddr};
 
-/// Enough for anything but a registration with a service spec.
+/// Enough for anything but a publication, or a registration with a service spec or a manifest.
 const SMALL_BODY_BYTES: usize = 16 << 10;
 /// How many larger bodies are read at once: 128 MB at most.
-const MAX_LARGE_BODIES: usize = 256;
+const MAX_LARGE_BODIES: usize = 128;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 /// With the body's, this stays within the listener's patience.
 const HANDLER_TIMEOUT: Duration = Duration::from_secs(18);
@@ -40,7 +40,11 @@ impl Gate {
     }
 
     async fn read_body(&self, route: Route, body: Body) -> Result<Bytes, (StatusCode, String)> {
-        let limit = if route == Route::Register { api::MAX_REGISTER_BYTES } else { SMALL_BODY_BYTES };
+        let limit = if matches!(route, Route::Register | Route::Publish) {
+            api::MAX_LARGE_BODY_BYTES
+        } else {
+            SMALL_BODY_BYTES
+        };
         let read = async {
             let is_small = body.size_hint().upper().unwrap_or(u64::MAX).min(limit as u64) <= SMALL_BODY_BYTES as u64;
             let _turn = if is_small { None } else { self.large_bodies.acquire().await.ok() };
@@ -81,7 +85,9 @@ pub(super) async fn serve(ais: Ais, route: Route, path: &'static str, peer: Peer
         }
     };
 
-    let request = api::Request::new(head.method, path, head.headers, &body);
+    // A signed reply must say which manufacturer's key it is.
+    let asked = head.uri.path_and_query().filter(|_| route == Route::VerifyingKey).map_or(path, |asked| asked.as_str());
+    let request = api::Request::new(head.method, asked, head.headers, &body);
     let (status, reply) = match within(HANDLER_TIMEOUT, route.handle(&ais, &request, body)).await {
         Ok(reply) => {
             core.metrics.count(path, 200);

@@ -1,8 +1,9 @@
-//! The routes under `/ais`, and how each one words its replies.
+//! The routes under `/ais` and `/mfr`, and how each one words its replies.
 
 mod admin;
 mod gate;
 mod join;
+mod mfr;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, Request, State};
@@ -37,9 +38,12 @@ enum Route {
     Health,
     SigningPubkey,
     CurrentKey,
+    VerifyingKey,
+    PublishNonce,
+    Publish,
 }
 
-const ROUTES: [(Route, MethodFilter, &str); 9] = [
+const ROUTES: [(Route, MethodFilter, &str); 12] = [
     (Route::Register, MethodFilter::POST, api::REGISTER),
     (Route::Renew, MethodFilter::POST, api::RENEW),
     (Route::Join, MethodFilter::POST, api::JOIN),
@@ -49,6 +53,9 @@ const ROUTES: [(Route, MethodFilter, &str); 9] = [
     (Route::Health, MethodFilter::GET, api::HEALTH),
     (Route::SigningPubkey, MethodFilter::GET, "/ais/signing-pubkey"),
     (Route::CurrentKey, MethodFilter::GET, "/ais/current-key"),
+    (Route::VerifyingKey, MethodFilter::GET, api::mfr::VERIFYING_KEY),
+    (Route::PublishNonce, MethodFilter::POST, api::mfr::NONCE),
+    (Route::Publish, MethodFilter::POST, api::mfr::PUBLISH),
 ];
 
 pub(crate) fn router(ais: Ais) -> Router {
@@ -64,7 +71,7 @@ pub(crate) fn router(ais: Ais) -> Router {
 impl Route {
     /// Whether anyone at all can have it succeed.
     fn is_open(self) -> bool {
-        matches!(self, Self::Health | Self::SigningPubkey | Self::CurrentKey)
+        matches!(self, Self::Health | Self::SigningPubkey | Self::CurrentKey | Self::VerifyingKey | Self::PublishNonce)
     }
 
     fn content_type(self) -> &'static str {
@@ -94,6 +101,9 @@ impl Route {
             }
             Self::Admin => admin::run(core, voucher(signers, "an admin")?, from_json(&body)?).await,
             Self::RotateKey => admin::run(core, voucher(signers, "an admin")?, Command::RotateKey).await,
+            Self::VerifyingKey => mfr::verifying_key(core, request.route()).await.map(to_json),
+            Self::PublishNonce => mfr::nonce(core, from_json(&body)?).await.map(to_json),
+            Self::Publish => mfr::publish(core, from_json(&body)?).await.map(to_json),
             Self::Health => Ok(to_json(api::HealthReply {
                 status: "healthy".into(),
                 version: env!("CARGO_PKG_VERSION").into(),
@@ -122,6 +132,7 @@ impl Route {
             Self::Register | Self::Renew => {
                 registration_reply(register_response::Result::Error(ErrorResponse::new(code, message)))
             }
+            Self::VerifyingKey | Self::PublishNonce | Self::Publish => to_json(json!({ "error": message })),
             _ => to_json(api::Refusal { status: "error".into(), message }),
         };
         (status, body)

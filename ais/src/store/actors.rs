@@ -10,6 +10,7 @@ use troupe_protocol::{ActrId, Member, PublicKey};
 use super::sponsors::Sponsor;
 use super::{FOREVER, REMEMBER_SECS, Write, damaged, parse, parse_optional};
 use crate::error::{Error, Result};
+use crate::origin::Origin;
 use crate::token::Tokens;
 
 pub(super) const SWEEP: &str = "DELETE FROM ais_actors WHERE (realm_id, serial) IN
@@ -29,6 +30,7 @@ pub(crate) struct Registration {
     pub(crate) sponsor: Sponsor,
     pub(crate) member: Option<Member>,
     pub(crate) holder: Option<PublicKey>,
+    pub(crate) origin: Origin,
     pub(crate) tokens: Tokens,
 }
 
@@ -70,10 +72,16 @@ pub(crate) async fn register(
     now: u64,
 ) -> Result<bool> {
     let id = &actor.id;
+    let (manifest_hash, manufacturer_key_id) = match &actor.origin {
+        Origin::Linked => ("", ""),
+        Origin::Package { manifest_hash, key_id } => (manifest_hash.as_str(), key_id.as_str()),
+    };
     // The clauses on `ended_at` let the new credential count even if the last one was ended in this same second.
-    let upsert = "INSERT INTO ais_actors AS a VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 0, 0, 0, $9, 0, $10)
+    let upsert =
+        "INSERT INTO ais_actors AS a VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 0, 0, 0, $9, 0, $10, $14, $15)
         ON CONFLICT (realm_id, serial) DO UPDATE SET sponsor = $4, token_salt = $8, token_expires_at = $9,
             previous_token_expires_at = 0, keep_until = $9, record = $10, revoked = 0,
+            manifest_hash = $14, manufacturer_key_id = $15,
             ended_at = CASE WHEN a.ended_at >= $11 THEN $11 - 1 ELSE a.ended_at END,
             revision = CASE WHEN a.ended_at >= $11 OR a.revoked <> 0 THEN $12 ELSE a.revision END
         WHERE a.actr_type = $3 AND a.holder = $6 AND a.holder <> '' AND a.revoked <> $13
@@ -89,6 +97,8 @@ pub(crate) async fn register(
         .bind(now as i64)
         .bind(write.revision)
         .bind(BY_ID)
+        .bind(manifest_hash)
+        .bind(manufacturer_key_id)
         .fetch_optional(&mut *write.db)
         .await?;
     match revision {
@@ -102,17 +112,20 @@ pub(crate) async fn register(
 
 /// The registration, and whether the actor is revoked.
 pub(crate) async fn find(db: &mut AnyConnection, id: &ActrId) -> Result<Option<(Registration, bool)>> {
-    let select = "SELECT sponsor, role, holder, token_salt, token_expires_at, previous_token_expires_at, revoked
-        FROM ais_actors WHERE realm_id = $1 AND serial = $2 AND actr_type = $3";
-    let row: Option<(String, String, String, String, i64, i64, i64)> =
-        by_id!(query_as(select), id).fetch_optional(db).await?;
-    let Some((sponsor, role, holder, salt, expires_at, previous, revoked)) = row else { return Ok(None) };
+    let select = "SELECT sponsor, role, holder, token_salt, token_expires_at, previous_token_expires_at, revoked,
+        manifest_hash, manufacturer_key_id FROM ais_actors WHERE realm_id = $1 AND serial = $2 AND actr_type = $3";
+    type Row = (String, String, String, String, i64, i64, i64, String, String);
+    let row: Option<Row> = by_id!(query_as(select), id).fetch_optional(db).await?;
+    let Some((sponsor, role, holder, salt, expires_at, previous, revoked, manifest_hash, key_id)) = row else {
+        return Ok(None);
+    };
     let member = member_of(&sponsor, &role)?;
     let registration = Registration {
         id: id.clone(),
         sponsor: member.map_or(Sponsor::RealmSecret(Some(sponsor)), |member| Sponsor::Member(member.key)),
         member,
         holder: parse_optional(&holder)?,
+        origin: if key_id.is_empty() { Origin::Linked } else { Origin::Package { manifest_hash, key_id } },
         tokens: Tokens { salt, expires_at: expires_at as u64, previous_expires_at: previous as u64 },
     };
     Ok(Some((registration, revoked != 0)))

@@ -14,7 +14,8 @@ use crate::AisConfig;
 use crate::error::{Error, Result};
 
 /// Migration N is at index N - 1. Never change one that has been released.
-const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_identity.sql")];
+const MIGRATIONS: [&str; 2] =
+    [include_str!("../../migrations/0001_identity.sql"), include_str!("../../migrations/0002_packages.sql")];
 const FILE_NAME: &str = "ais.db";
 const READERS: u32 = 4;
 const CONNECTION_WAIT: Duration = Duration::from_secs(10);

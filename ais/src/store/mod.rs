@@ -7,7 +7,9 @@ pub(crate) mod actors;
 mod connect;
 pub(crate) mod invites;
 pub(crate) mod keys;
+pub(crate) mod manufacturers;
 pub(crate) mod members;
+pub(crate) mod packages;
 pub(crate) mod realms;
 pub(crate) mod sponsors;
 
@@ -86,13 +88,17 @@ impl Write {
 
     /// Refuses a request that was seen before. Only those of members and realm secrets get this far.
     pub(crate) async fn spend_nonce(&mut self, signers: &Signers) -> Result<()> {
-        let insert = query("INSERT INTO ais_nonces VALUES ($1, $2) ON CONFLICT DO NOTHING");
         // Another server's clock may be behind ours.
-        let insert = insert.bind(hex::encode(signers.nonce)).bind((signers.stale_at + CLOCK_SKEW_SECS) as i64);
-        match insert.execute(&mut *self.db).await?.rows_affected() {
-            0 => Err(Error::unauthorized("this request is a replay of an earlier one; sign it with a new nonce")),
-            _ => Ok(()),
+        match self.spend(&hex::encode(signers.nonce), signers.stale_at + CLOCK_SKEW_SECS).await? {
+            false => Err(Error::unauthorized("this request is a replay of an earlier one; sign it with a new nonce")),
+            true => Ok(()),
         }
+    }
+
+    /// Whether this is the nonce's first use.
+    pub(crate) async fn spend(&mut self, nonce: &str, keep_until: u64) -> Result<bool> {
+        let insert = query("INSERT INTO ais_nonces VALUES ($1, $2) ON CONFLICT DO NOTHING");
+        Ok(insert.bind(nonce).bind(keep_until as i64).execute(&mut *self.db).await?.rows_affected() > 0)
     }
 }
 

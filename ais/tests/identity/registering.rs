@@ -198,8 +198,8 @@ async fn malformed_registrations_are_named_inside_the_reply() {
     let realm = site.admin().create_realm("open", true).await.unwrap();
     type Change = fn(&mut RegisterRequest);
     let cases: [(Change, u32, &str); 8] = [
-        (|request| request.auth_mode = None, 403, "packaged"),
-        (|request| request.set_auth_mode(RegisterAuthMode::Package), 403, "packaged"),
+        (|request| request.auth_mode = None, 400, "packaged"),
+        (|request| request.set_auth_mode(RegisterAuthMode::Package), 400, "packaged"),
         (|request| request.manifest_raw = Some("x".into()), 400, "no manifest"),
         (|request| request.actr_type.version.clear(), 400, "version"),
         (|request| request.actr_type.name = "a:b".into(), 400, "not an actor type"),

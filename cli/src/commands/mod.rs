@@ -12,6 +12,7 @@ pub(crate) mod join;
 pub(crate) mod ls;
 pub(crate) mod new;
 pub(crate) mod packing;
+pub(crate) mod publishing;
 pub(crate) mod receipt;
 pub(crate) mod serve;
 pub(crate) mod worker;
@@ -46,6 +47,9 @@ pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Resul
         Command::Pack(args) => packing::pack(args, home, output),
         Command::Inspect(args) => packing::inspect(&args, output),
         Command::Verify(args) => packing::verify(&args, output),
+        Command::Publish(args) => publishing::publish(args, home, output).await,
+        Command::Manufacturer(command) => publishing::manufacturer(command, home, output).await,
+        Command::Package(command) => publishing::package(command, home, output).await,
         Command::Member(command) => admin::member(command, home, output).await,
         Command::Realm(command) => admin::realm(command, home, output).await,
         Command::Actor(command) => admin::actor(command, home, output).await,

@@ -1,11 +1,13 @@
 //! What the AIS and its client must agree on. It is public only for `troupe-ais`, and may change in any release.
 
+pub mod mfr;
 mod signing;
 
 use serde::{Deserialize, Serialize};
-use troupe_protocol::{MemberId, PublicKey, Role};
+use troupe_protocol::{MemberId, PublicKey, Role, codes};
 use url::Url;
 
+use crate::Error;
 pub use crate::home::{create_private_dir, private_file, read_text};
 pub use crate::tls::{PINNED_NAME, ROOT_NAME, crypto_provider};
 pub use signing::{NONCE_HEADER, Request, Signers};
@@ -19,8 +21,18 @@ pub const HEALTH: &str = "/ais/health";
 
 pub const REALM_SECRET_HEADER: &str = "x-actrix-realm-secret";
 pub const PROTOBUF: &str = "application/x-protobuf";
-/// Room for a service spec of 256 KiB and the longest ACL.
-pub const MAX_REGISTER_BYTES: usize = 512 << 10;
+/// Of a registration or a publication: room for a service spec and a manifest of 256 KiB each, and the longest ACL.
+pub const MAX_LARGE_BODY_BYTES: usize = 1 << 20;
+
+/// The server would hang up on such a request before its refusal could be read.
+pub(crate) fn check_size(what: &str, size: usize) -> Result<(), Error> {
+    if size <= MAX_LARGE_BODY_BYTES {
+        return Ok(());
+    }
+    let message =
+        format!("the {what} has {size} bytes, over the limit of {MAX_LARGE_BODY_BYTES}; trim its service spec");
+    Err(Error::Refused { code: codes::TOO_LARGE, message })
+}
 
 /// An invite's short name: `i-` and the first 20 hex digits of its public key.
 pub fn invite_id(key: &PublicKey) -> String {
@@ -30,7 +42,10 @@ pub fn invite_id(key: &PublicKey) -> String {
 /// The body of a refusal on the JSON routes.
 #[derive(Serialize, Deserialize)]
 pub struct Refusal {
+    #[serde(default)]
     pub status: String,
+    /// actr's routes under `/mfr` call it `error`.
+    #[serde(alias = "error")]
     pub message: String,
 }
 
@@ -70,6 +85,12 @@ pub enum Command {
     RevokeMember { member: String },
     RevokeActor { id: String },
     RotateKey,
+    AddManufacturer { name: String, key: PublicKey },
+    RotateManufacturer { name: String, key: PublicKey },
+    RevokeManufacturer { name: String },
+    Manufacturers,
+    Packages,
+    RevokePackage { actr_type: String },
 }
 
 #[derive(Serialize, Deserialize)]

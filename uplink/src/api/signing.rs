@@ -17,7 +17,7 @@ const REPLY: Purpose = Purpose::new("troupe/v1/reply");
 /// How far a request's time may be from the server's, either way.
 const WINDOW_SECS: u64 = 120;
 
-/// What is signed of a request. `route` starts at `/ais`, whatever prefix a proxy puts before it.
+/// What is signed of a request. `route` starts at `/ais` or `/mfr`, whatever prefix a proxy puts before it.
 pub struct Request {
     method: Method,
     route: String,
@@ -40,6 +40,10 @@ pub struct Signers {
 impl Request {
     pub fn new(method: Method, route: &str, headers: HeaderMap, body: &[u8]) -> Self {
         Self { method, route: route.to_owned(), body_digest: Sha256::digest(body).into(), headers }
+    }
+
+    pub fn route(&self) -> &str {
+        &self.route
     }
 
     /// Adds the time, a fresh nonce and the signatures. With no key, that only asks for a signed reply.
