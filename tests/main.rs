@@ -9,6 +9,7 @@ mod looking_around;
 mod namespaces;
 mod nat;
 mod operations;
+mod packages;
 mod readme;
 mod rogues;
 mod workers;
