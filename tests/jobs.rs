@@ -187,7 +187,7 @@ fn an_id_runs_once_even_across_a_restart_of_the_worker() {
     let mut stage = Stage::new("");
     let id = stage.worker.ready()["id"].clone();
     let mut first = stage.gated_job("--id once", "true");
-    stage.client.run("job run --id once -- true").exited(125).saying("runs an id once");
+    stage.client.run("job run --id once -- true").exited(125).saying("running already");
     stage.open_gate();
     first.finish().ok();
     stage.client.run("job run --id once -- true").exited(125).saying("has run already");
@@ -212,14 +212,16 @@ fn mistakes_are_named_before_anything_runs() {
         ("--input out", "no input may be named `out`"),
         ("--output a/same", "a/same"),
         ("--worker zeus", "no worker named \"zeus\""),
-        ("--min-vram 1GB", "add --gpus 1"),
+        ("--input troupe-home", "holds this machine's keys"),
         ("--gpus 1", "atlas: "),
         ("--gpus 1 --worker atlas", "atlas: it has 0 GPUs, and the job needs 1"),
         ("--timeout 8d", "at most 7 days"),
     ] {
         client.run(&format!("job run {flags} -- true")).exited(125).saying(cause);
     }
-    client.run("job run --id ../x -- true").exited(2);
+    for flags in ["--id ../x", "--min-vram 1GB"] {
+        assert!(client.run(&format!("job run --json {flags} -- true")).exited(2).json()["error"].is_string());
+    }
     client.run("job run --input a/same -- cat a/same").exited(1).saying("the input a/same is just same");
     provider.run("job run -- true").exited(125).saying("denied: a member with the worker role may not run jobs");
 }

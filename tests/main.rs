@@ -6,6 +6,7 @@ mod harness;
 mod identity;
 mod jobs;
 mod looking_around;
+mod mishaps;
 mod namespaces;
 mod nat;
 mod operations;

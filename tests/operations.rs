@@ -64,13 +64,14 @@ fn flags_beat_variables_and_variables_beat_the_file() {
 fn settings_that_cannot_work_are_named() {
     let (running, home) = (Network::start(), Home::new());
     home.run(&format!("serve --listen {}", running.address())).exited(1).saying("--listen");
-    for (flags, cause) in [
-        ("--tls-cert a.pem", "go together"),
-        ("--tls-cert a.pem --tls-key b.pem --public-url https://localhost", "a.pem"),
-        ("--ice-server turn:127.0.0.1:3478", "TROUPE_TURN_SECRET"),
-        ("--database mysql://localhost", "postgres"),
+    running.admin.run("serve --listen 127.0.0.1:0").exited(1).saying("is running in");
+    for (flags, code, cause) in [
+        ("--tls-cert a.pem", 2, "go together"),
+        ("--tls-cert a.pem --tls-key b.pem --public-url https://localhost", 1, "a.pem"),
+        ("--ice-server turn:127.0.0.1:3478", 2, "TROUPE_TURN_SECRET"),
+        ("--database mysql://localhost", 1, "postgres"),
     ] {
-        home.run(&format!("serve --listen 127.0.0.1:0 {flags}")).exited(1).saying(cause);
+        home.run(&format!("serve --listen 127.0.0.1:0 {flags}")).exited(code).saying(cause);
     }
 }
 

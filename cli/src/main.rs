@@ -17,6 +17,14 @@ use troupe_actors::TraceContext;
 
 /// For `job run` and `demo`, whose other codes are the job's own.
 const TROUPE_FAILED: u8 = 125;
+/// As the shell has it.
+const INTERRUPTED: u8 = 130;
+const USAGE: u8 = 2;
+
+/// Flags that are each valid, but do not go together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(&'static str);
 
 fn main() -> ExitCode {
     let (cli, home) = settings::parse();
@@ -37,7 +45,12 @@ fn main() -> ExitCode {
     });
     outcome.unwrap_or_else(|error| {
         output.failure(&error);
-        if runs_a_job { ExitCode::from(TROUPE_FAILED) } else { ExitCode::FAILURE }
+        match error.downcast_ref() {
+            Some(troupe_jobs::Error::Cancelled) => ExitCode::from(INTERRUPTED),
+            _ if error.is::<Usage>() => ExitCode::from(USAGE),
+            _ if runs_a_job => ExitCode::from(TROUPE_FAILED),
+            _ => ExitCode::FAILURE,
+        }
     })
 }
 

@@ -9,6 +9,7 @@ use toml::de::{DeTable, DeValue};
 use troupe_protocol::printable;
 
 use crate::args::{Cli, NETWORK};
+use crate::output::Output;
 
 const FILE_NAME: &str = "troupe.toml";
 const TABLES: [&str; 4] = ["serve", "worker", "network", "log"];
@@ -26,10 +27,20 @@ pub(crate) fn parse() -> (Cli, PathBuf) {
     });
     let (command, home) = configured.unwrap_or_else(|problem| {
         // Help works whatever is wrong with the file.
-        Cli::command().get_matches();
-        clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n").exit()
+        Cli::command().try_get_matches().unwrap_or_else(|error| exit(&error));
+        exit(&clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n"))
     });
-    (Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit()), home)
+    let cli = command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches));
+    (cli.unwrap_or_else(|error| exit(&error)), home)
+}
+
+fn exit(error: &clap::Error) -> ! {
+    if error.use_stderr() && std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json") {
+        let text = error.to_string();
+        let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").trim();
+        let _ = Output::new(true).result(&serde_json::json!({ "error": cause }), "");
+    }
+    error.exit()
 }
 
 /// The table that a flag belongs to. Only those with a variable are settings.

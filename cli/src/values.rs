@@ -33,6 +33,11 @@ pub(crate) fn ports(text: &str) -> Result<RangeInclusive<u16>, String> {
     }
 }
 
+/// Of a job or a worker.
+pub(crate) fn name(text: &str) -> Result<String, troupe_jobs::spec::SpecError> {
+    troupe_jobs::spec::check_name(text).map(|()| text.to_owned())
+}
+
 pub(crate) fn network(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));

@@ -28,6 +28,8 @@ use crate::worker::State;
 const LONGEST_JOB: Duration = Duration::from_secs(7 * 24 * 3600);
 /// A client that holds a slot and sends nothing for this long loses it.
 const CLIENT_SILENCE: Duration = Duration::from_secs(60);
+/// After its job has ended, a client that reads nothing for this long loses the slot and the outputs.
+const CLIENT_STALL: Duration = Duration::from_secs(600);
 /// A challenge is meant to take about 3 s.
 const LONGEST_CHALLENGE_SECS: f64 = 60.0;
 /// Of the notes on outputs that cannot be sent.
@@ -159,10 +161,16 @@ impl Handlers {
         let waiting = async {
             let ended = program::wait(&mut process, steps, timeout, &state.stopping).await;
             exited.cancel();
-            drop(hold);
             ended
         };
-        let (ended, logs) = tokio::join!(waiting, program::forward_logs(pipes, reports, &exited));
+        let logging = async {
+            let mut logs = std::pin::pin!(program::forward_logs(pipes, reports, &exited));
+            match exited.run_until_cancelled(&mut logs).await {
+                Some(digests) => digests,
+                None => unless_stalled(logs).await,
+            }
+        };
+        let (ended, logs) = tokio::join!(waiting, logging);
         let ended = ended?;
         [digests.stdout, digests.stderr] = logs?;
         digests.outputs = send_outputs(workdir.path.join(OUTPUT_FOLDER), reports).await?;
@@ -190,10 +198,15 @@ async fn receive_inputs(mut inputs: Unpacker, steps: &mut Receiver<RunRequest>) 
     loop {
         match next_step(steps).await? {
             Step::Data(piece) => inputs.write(piece).await.map_err(failed)?,
-            Step::Start(_) => return inputs.finish().await.map_err(failed),
+            Step::Start(_) => return inputs.finish().await.map(drop).map_err(failed),
             Step::Submit(_) | Step::Cancel(_) => return Err(refusal("the job was cancelled before it started")),
         }
     }
+}
+
+async fn unless_stalled<T>(sending: impl Future<Output = Result<T>>) -> Result<T> {
+    let stalled = |_| Error::new(ErrorKind::TimedOut, "the job had ended, and its client read nothing for ten minutes");
+    tokio::time::timeout(CLIENT_STALL, sending).await.map_err(stalled)?
 }
 
 async fn send_outputs(folder: PathBuf, reports: &mut Sender<RunEvent>) -> Result<[u8; 32]> {
@@ -202,10 +215,11 @@ async fn send_outputs(folder: PathBuf, reports: &mut Sender<RunEvent>) -> Result
     if tree.refused().len() > MAX_NOTES {
         refused.push(format!("and {} more", tree.refused().len() - MAX_NOTES));
     }
-    report(reports, Event::Outputs(wire::Outputs { entries: tree.entries().to_vec(), refused })).await?;
+    unless_stalled(report(reports, Event::Outputs(wire::Outputs { entries: tree.entries().to_vec(), refused })))
+        .await?;
     let mut contents = tree.contents();
     while let Some(piece) = contents.next().await.map_err(internal)? {
-        report(reports, Event::Data(piece)).await?;
+        unless_stalled(report(reports, Event::Data(piece))).await?;
     }
     Ok(files::digest(tree.entries()))
 }
@@ -218,7 +232,8 @@ impl Drop for StopOnDrop {
     }
 }
 
-/// A slot and its GPUs, free again when this is dropped.
+/// A slot and its GPUs. They are held until the outputs are sent, so that a worker that is still sending, as to a
+/// client that does not read, never ranks as idle.
 struct Hold<'a> {
     state: &'a State,
     cards: Vec<usize>,

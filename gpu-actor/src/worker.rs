@@ -25,7 +25,7 @@ use crate::journal::Journal;
 use crate::prover;
 use crate::service::Handlers;
 
-/// Handlers beyond the slots: for offers that will be refused, challenges, and outputs still on their way.
+/// Handlers beyond the slots: for offers that will be refused, challenges, and receipts still on their way.
 const SPARE_HANDLERS: usize = 64;
 const READINGS_EVERY: Duration = Duration::from_secs(5);
 const FORGET_EVERY: Duration = Duration::from_secs(24 * 3600);

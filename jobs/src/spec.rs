@@ -12,7 +12,7 @@ const MAX_NAME_BYTES: usize = 64;
 const MAX_COMMAND_BYTES: usize = 128 << 10;
 const MAX_ARGUMENTS: usize = 4096;
 /// Room for the longest list of inputs, at about 150 bytes each. Decoded, it takes several times as much.
-const MAX_SPEC_BYTES: usize = 16 << 20;
+pub(crate) const MAX_SPEC_BYTES: usize = 16 << 20;
 
 /// The folder of a job's outputs, within its working folder.
 pub const OUTPUT_FOLDER: &str = "out";

@@ -41,7 +41,7 @@ pub(super) async fn run(args: Args, home: &Path, output: &Output) -> Result<Exit
     let stage = tempfile::Builder::new().prefix("troupe-demo-").tempdir();
     let stage = stage.map_err(|error| anyhow!("cannot make a temporary home: {error}; check TMPDIR"))?;
     let kept = home.join("demo");
-    let mut job = plan(args, stage.path(), &kept)?;
+    let mut job = plan(args, stage.path(), home, &kept)?;
     let setting_up = async {
         let cast = Cast::gather(stage.path()).await?;
         receipt::keep(&receipt::demo_pin(home, &cast.server.membership().server().root()), "")?;
@@ -78,13 +78,13 @@ fn shell_word(path: &Path) -> String {
     }
 }
 
-fn plan(Args { mut files, command }: Args, stage: &Path, kept: &Path) -> Result<Job> {
+fn plan(Args { mut files, command }: Args, stage: &Path, home: &Path, kept: &Path) -> Result<Job> {
     if let Some((path, Err(error))) = files.input.iter().map(|path| (path, path.metadata())).find(|(_, is)| is.is_err())
     {
         bail!("{}: {error}", path.display());
     }
     if !command.is_empty() {
-        return files.job(command);
+        return files.job(command, home);
     }
     let script = if files.input.is_empty() { SAMPLE_COMMAND } else { CHECKSUM_COMMAND };
     if files.input.is_empty() {
@@ -94,7 +94,7 @@ fn plan(Args { mut files, command }: Args, stage: &Path, kept: &Path) -> Result<
     // What nobody asked for is not left in the current folder.
     troupe_uplink::api::create_private_dir(kept).map_err(|error| anyhow!("cannot make {}: {error}", kept.display()))?;
     files.output.get_or_insert_with(|| kept.join("out"));
-    files.job(["sh", "-c", script].map(str::to_owned).into())
+    files.job(["sh", "-c", script].map(str::to_owned).into(), home)
 }
 
 struct Cast {

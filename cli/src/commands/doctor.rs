@@ -102,6 +102,10 @@ async fn examine_network(membership: &Membership, network: &NetworkArgs, finding
     let ahead = SystemTime::now().duration_since(health.server_time);
     findings.push(clock(ahead.map_or_else(|behind| -behind.duration().as_secs_f64(), |ahead| ahead.as_secs_f64())));
 
+    if findings.last().is_some_and(|clock| clock.status == Status::Fail) {
+        return;
+    }
+
     match network.node(ActrType::client()).enrolment(Enrolment::Member(membership.clone())).start().await {
         Ok(node) => {
             findings.push(ok("signaling", "registered and connected"));

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 use troupe_codegen::Schema;
 
-use crate::output::Output;
+use crate::output::{Output, note};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -20,5 +20,8 @@ pub(crate) struct Args {
 
 pub(super) fn run(args: &Args, output: &Output) -> Result<()> {
     let schema = Schema::read(&args.files, &args.include)?;
+    if schema.methods().is_empty() {
+        note("These files define no method. Are they the right ones?");
+    }
     output.result(&json!({ "fingerprint": schema.fingerprint() }), schema.fingerprint())
 }

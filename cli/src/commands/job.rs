@@ -6,19 +6,20 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use serde::Serialize;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 use troupe_jobs::receipt::Ending;
 use troupe_jobs::{HashProof, Job, JobClient, Outcome};
 
+use super::job_record::Record;
 use super::job_view;
 use crate::args::NetworkArgs;
 use crate::output::{Output, count, note, problem};
 use crate::signals::Signals;
-use crate::{TROUPE_FAILED, values};
+use crate::{INTERRUPTED, TROUPE_FAILED, Usage, values};
 
-/// As `timeout` and the shell have them.
+/// As `timeout` has it.
 const TIMED_OUT: u8 = 124;
-const INTERRUPTED: u8 = 130;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -53,7 +54,7 @@ pub(crate) struct RunArgs {
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     timeout: Option<Duration>,
     /// The job's name; a worker runs each of yours once [default: a random one]
-    #[arg(long, value_parser = |id: &str| troupe_jobs::spec::check_name(id).map(|()| id.to_owned()))]
+    #[arg(long, value_parser = values::name)]
     id: Option<String>,
     /// The program and its arguments
     #[arg(last = true, required = true, value_name = "CMD")]
@@ -63,8 +64,13 @@ pub(crate) struct RunArgs {
 }
 
 impl FileArgs {
-    pub(super) fn job(self, command: Vec<String>) -> Result<Job> {
+    pub(super) fn job(self, command: Vec<String>, home: &Path) -> Result<Job> {
+        if command.first().is_none_or(String::is_empty) {
+            bail!(Usage("the job has no command; put one after `--`"));
+        }
         let mut job = Job::new(command);
+        // The parts too, for a user who works in the home itself.
+        job.private = ["", "member.json", "troupe.toml", "server", "workers"].map(|part| home.join(part)).into();
         job.inputs = self.input;
         if let Some(folder) = self.output {
             // A folder that was asked for is there afterwards, even if nothing lands in it.
@@ -77,9 +83,9 @@ impl FileArgs {
 
 pub(super) async fn run(args: RunArgs, home: &Path, output: &Output) -> Result<ExitCode> {
     if args.min_vram.is_some_and(|bytes| bytes > 0) && args.gpus == 0 {
-        bail!("--min-vram is about the job's GPUs, and it asks for none; add --gpus 1");
+        bail!(Usage("--min-vram is about the job's GPUs, and it asks for none; add --gpus 1"));
     }
-    let mut job = args.files.job(args.command)?;
+    let mut job = args.files.job(args.command, home)?;
     job.id = args.id.unwrap_or(job.id);
     job.gpus = args.gpus;
     job.min_vram = args.min_vram.unwrap_or(0);
@@ -87,7 +93,13 @@ pub(super) async fn run(args: RunArgs, home: &Path, output: &Output) -> Result<E
     job.worker = args.worker;
 
     let (node, jobs) = super::connect(home, &args.network).await?;
-    let finished = carry_out(&jobs, job, home, &mut Signals::catch()?, output).await;
+    let mut finished = carry_out(&jobs, job, home, &mut Signals::catch()?, output).await;
+    // A node that was revoked closes its links, and only then says so.
+    if finished.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(troupe_jobs::Error::Worker { .. })))
+        && let Ok(Err(ended)) = tokio::time::timeout(Duration::from_millis(500), node.stopped()).await
+    {
+        finished = Err(ended.into());
+    }
     node.shutdown().await;
     finished?.conclude(output)
 }
@@ -102,7 +114,7 @@ pub(super) struct Finished {
     ending: Ending,
     device: String,
     pub(super) receipt: PathBuf,
-    output: PathBuf,
+    output: String,
     outputs: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     undelivered: Vec<String>,
@@ -110,38 +122,43 @@ pub(super) struct Finished {
     pub(super) proof: Option<HashProof>,
 }
 
-/// Runs the job in sight of the user, and keeps its receipt in `home`.
+/// Runs the job in sight of the user, and keeps its receipt.
 pub(super) async fn carry_out(
     jobs: &JobClient,
-    job: Job,
-    home: &Path,
+    mut job: Job,
+    receipts_home: &Path,
     signals: &mut Signals,
     output: &Output,
 ) -> Result<Finished> {
-    let receipt_path = std::path::absolute(home.join("receipts").join(format!("{}.json", job.id)))?;
-    if receipt_path.exists() {
-        bail!("job {} has run already, and its receipt is {}; choose another --id", job.id, receipt_path.display());
+    let record = Record::claim(receipts_home, &job.id)?;
+    if let Some(worker) = record.earlier_worker() {
+        note(format_args!(
+            "Job {} went to {worker} before, so it goes there again. Another --id is a new job.",
+            job.id
+        ));
+        job.worker = Some(worker);
     }
     let (events, happenings) = mpsc::channel(16);
-    let (cancel, cancelled) = oneshot::channel();
+    let cancel = CancellationToken::new();
     let running = async {
-        let (outcome, ()) = tokio::join!(
-            jobs.run(job.clone(), events, async { drop(cancelled.await) }),
-            job_view::show(&job.id, happenings, output.json),
+        let (outcome, shown) = tokio::join!(
+            jobs.run(job.clone(), events, cancel.cancelled()),
+            job_view::show(&job.id, &record, happenings, output.json, &cancel),
         );
-        outcome
+        outcome.map(|outcome| (outcome, shown))
     };
     let insisting = async {
         signals.next().await;
-        note("Cancelling the job. Press Ctrl-C again to leave without its outputs and receipt.");
-        let _ = cancel.send(());
+        note("Cancelling the job. Its outputs and receipt still come; press Ctrl-C again to leave without them.");
+        cancel.cancel();
         signals.next().await;
     };
-    let Outcome { path, receipt, statement, outputs, undelivered, .. } = tokio::select! {
+    let (Outcome { path, receipt, statement, outputs, mut undelivered, .. }, shown) = tokio::select! {
         outcome = running => outcome?,
         () = insisting => bail!("the job was cancelled, and its outputs and receipt were given up"),
     };
-    super::receipt::keep(&receipt_path, &receipt.to_json())?;
+    super::receipt::keep(&record.receipt, &receipt.to_json())?;
+    undelivered.extend(shown.err().map(|error| format!("the job's stdout or stderr could not be written: {error}")));
 
     let seconds = statement.units / statement.device.split(',').count() as f64;
     let exit_code = match statement.ending {
@@ -171,8 +188,8 @@ pub(super) async fn carry_out(
         exit_code,
         ending: statement.ending,
         device: statement.device,
-        receipt: receipt_path,
-        output: job.output,
+        receipt: record.receipt.clone(),
+        output: job.output.display().to_string(),
         outputs,
         undelivered,
         proof: None,
@@ -194,7 +211,7 @@ fn hint_at_input_names(job: &Job) {
 impl Finished {
     pub(super) fn conclude(self, output: &Output) -> Result<ExitCode> {
         note(format_args!("Signed receipt: {}", self.receipt.display()));
-        self.undelivered.iter().for_each(|why| problem(format_args!("an output did not land: {why}")));
+        self.undelivered.iter().for_each(|why| problem(format_args!("not delivered: {why}")));
         output.result(&self, "")?;
         Ok(ExitCode::from(if self.undelivered.is_empty() { self.exit_code } else { TROUPE_FAILED }))
     }

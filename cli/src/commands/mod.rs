@@ -7,6 +7,7 @@ pub(crate) mod demo;
 pub(crate) mod doctor;
 pub(crate) mod fingerprint;
 pub(crate) mod job;
+mod job_record;
 mod job_view;
 pub(crate) mod join;
 pub(crate) mod ls;

@@ -16,7 +16,7 @@ use crate::values;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// What clients call this worker [default: the machine's name]
-    #[arg(long, env = "TROUPE_WORKER_NAME")]
+    #[arg(long, env = "TROUPE_WORKER_NAME", value_parser = values::name)]
     name: Option<String>,
     /// auto for every GPU, cpu for none, or one GPU's UUID
     #[arg(long, env = "TROUPE_DEVICE", default_value = "auto")]

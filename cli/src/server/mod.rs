@@ -3,6 +3,7 @@
 mod addresses;
 mod args;
 
+use std::fs::{File, TryLockError};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
@@ -23,7 +24,10 @@ use troupe_ais::{Ais, AisConfig, Listener, PeerAddr, Tls};
 use troupe_signaling::turn::{Turn, TurnConfig};
 use troupe_signaling::{Signaling, SignalingConfig};
 use troupe_uplink::Membership;
+use troupe_uplink::api::{create_private_dir, private_file};
 use url::Url;
+
+use crate::Usage;
 
 const DEFAULT_PORT: u16 = 7443;
 /// For requests that are under way when the server stops.
@@ -38,12 +42,14 @@ pub(crate) struct Server {
     turn: Option<Turn>,
     stopping: CancellationToken,
     http: AbortOnDropHandle<std::io::Result<()>>,
+    _lock: File,
 }
 
 impl Server {
     /// Nothing is answered until `home` is an admin member, so whoever sees `/health` can use every command there.
     pub(crate) async fn start(args: ServerArgs, home: &Path) -> Result<Self> {
         let own_certificate = own_certificate(&args)?;
+        let lock = lock(home)?;
         let wanted = args.listen.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into());
         let socket = TcpListener::bind(wanted).await;
         let socket =
@@ -53,7 +59,7 @@ impl Server {
         let guess = || addresses::url(has_tls, addresses::outward(address.ip()), address.port());
         let public_url = args.public_url.clone().unwrap_or_else(guess);
         if has_tls && public_url.scheme() == "http" {
-            bail!("this server has TLS, so its public URL starts with https; or turn TLS off with --plain-http");
+            bail!(Usage("this server has TLS, so its public URL starts with https; or turn TLS off with --plain-http"));
         }
 
         let turn = plan_turn(&args, address, &public_url).await?;
@@ -77,7 +83,7 @@ impl Server {
         let http = http.with_graceful_shutdown(stopping.clone().cancelled_owned()).into_future();
         let url_is_guessed = args.public_url.is_none() && address.ip().is_unspecified();
         let http = AbortOnDropHandle::new(tokio::spawn(http));
-        Ok(Self { address, url_is_guessed, membership, signaling, turn, stopping, http })
+        Ok(Self { address, url_is_guessed, membership, signaling, turn, stopping, http, _lock: lock })
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -110,15 +116,28 @@ impl Server {
     }
 }
 
+/// A second server would point the home's commands at itself, and share no actors with the first.
+fn lock(home: &Path) -> Result<File> {
+    let folder = home.join("server");
+    let file = create_private_dir(&folder).and_then(|()| private_file().create(true).open(folder.join("lock")));
+    let file = file.map_err(|error| anyhow!("cannot write in {}: {error}; check TROUPE_HOME", folder.display()))?;
+    if let Err(TryLockError::WouldBlock) = file.try_lock() {
+        bail!("a server is running in {} already; stop it, or give this one another TROUPE_HOME", home.display());
+    }
+    Ok(file)
+}
+
 fn own_certificate(args: &ServerArgs) -> Result<Option<Tls>> {
     match (&args.tls_cert, &args.tls_key) {
         (None, None) => Ok(None),
-        (Some(_), Some(_)) if args.plain_http => bail!("--plain-http turns TLS off, so it cannot go with --tls-cert"),
+        (Some(_), Some(_)) if args.plain_http => {
+            bail!(Usage("--plain-http turns TLS off, so it cannot go with --tls-cert"))
+        }
         (Some(_), Some(_)) if args.public_url.is_none() => {
-            bail!("--tls-cert needs --public-url, with the certificate's name")
+            bail!(Usage("--tls-cert needs --public-url, with the certificate's name"))
         }
         (Some(certificate), Some(key)) => Ok(Some(Tls::from_pem_files(certificate, key)?)),
-        _ => bail!("--tls-cert and --tls-key go together; give both"),
+        _ => bail!(Usage("--tls-cert and --tls-key go together; give both")),
     }
 }
 
@@ -165,7 +184,7 @@ async fn plan_turn(args: &ServerArgs, http: SocketAddr, public_url: &Url) -> Res
 
 fn ais_config(args: &ServerArgs, home: &Path, public_url: &Url, turn: Option<&TurnPlan>) -> Result<AisConfig> {
     if args.turn_secret.is_none() && args.ice_server.iter().any(|url| url.starts_with("turn:")) {
-        bail!("a turn: server needs its static-auth-secret; set TROUPE_TURN_SECRET");
+        bail!(Usage("a turn: server needs its static-auth-secret; set TROUPE_TURN_SECRET"));
     }
     let own_urls = turn.iter().flat_map(|turn| ["stun", "turn"].map(|scheme| format!("{scheme}:{}", turn.authority)));
     let mut config = AisConfig::new(home.join("server"), public_url.clone())

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
-use troupe_actors::Path;
+use troupe_actors::{ActrId, Path};
 
 use crate::receipt::{Receipt, Statement};
 use crate::spec::OUTPUT_FOLDER;
@@ -18,6 +18,8 @@ pub struct Job {
     pub command: Vec<String>,
     /// Files and folders, each of which appears in the job's working folder under its own last name.
     pub inputs: Vec<PathBuf>,
+    /// Files and folders that are left out of the inputs, wherever they lie in them.
+    pub private: Vec<PathBuf>,
     /// Where what the job writes under `out/` lands.
     pub output: PathBuf,
     pub gpus: u32,
@@ -35,6 +37,7 @@ impl Job {
             id: format!("job-{:012x}", rand::random::<u64>() >> 16),
             command: command.into_iter().map(Into::into).collect(),
             inputs: Vec::new(),
+            private: Vec::new(),
             output: OUTPUT_FOLDER.into(),
             gpus: 0,
             min_vram: 0,
@@ -55,6 +58,7 @@ pub enum Event {
     /// A worker has taken the job. `gpus` are UUIDs.
     Accepted {
         worker: String,
+        worker_id: ActrId,
         path: Path,
         gpus: Vec<String>,
         sandbox: String,

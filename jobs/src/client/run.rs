@@ -15,13 +15,15 @@ use crate::files::{self, Landing, Tree, Unpacker};
 use crate::receipt::{Digests, Receipt};
 use crate::wire::run_event::Event as Report;
 use crate::wire::run_request::Step;
-use crate::wire::{Accepted, Cancel, JobSpec, Outputs, RunEvent, RunRequest, SignedSpec, entry};
+use crate::wire::{Accepted, Cancel, JobSpec, Outputs, RunEvent, RunRequest, SignedSpec};
 use crate::{OnlineWorker, listing};
 
 /// A worker answers an offer at once. This leaves time for the longest list of inputs on a slow link.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
 const OFFER_BYTES_PER_SEC: usize = 100_000;
-/// Of the worker's notes on outputs that it left out.
+/// Once the job is cancelled, a reader of its events that takes longer than this gets no more.
+const STUCK_READER: Duration = Duration::from_secs(1);
+/// Of the notes on outputs that did not land.
 const MAX_NOTES: usize = 32;
 
 impl JobClient {
@@ -40,11 +42,9 @@ impl JobClient {
             sent = self.send(&job, &events) => sent?,
             () = &mut cancel => return Err(Error::Cancelled),
         };
-        let mut outputs = placed.follow(&mut seen, cancel).await?;
+        let outputs = placed.follow(&mut seen, cancel).await?;
         seen.outputs = files::digest(&outputs.entries);
-        let files = outputs.entries.iter().filter(|entry| !matches!(entry.kind, Some(entry::Kind::Folder(_))));
-        let output_paths = files.map(|entry| entry.path.clone()).collect();
-        placed.download(&landing, std::mem::take(&mut outputs.entries)).await?;
+        let unwritten = placed.download(&landing, outputs.entries.clone()).await?;
         let path = placed.connection.path().await;
         let Report::Finished(finished) = placed.next().await? else { return Err(placed.out_of_turn()) };
 
@@ -61,15 +61,17 @@ impl JobClient {
         }
         receipt.countersign(self.owner.key());
 
-        let notes = outputs.refused.iter().take(MAX_NOTES);
-        let mut undelivered: Vec<_> = notes.map(|note| printable(note).chars().take(1000).collect()).collect();
-        undelivered.extend(landing.land().await.err().map(|error| error.to_string()));
-        Ok(Outcome { path, receipt, statement, outputs: output_paths, undelivered })
+        let landed = landing.land(outputs.entries).await?;
+        let refused = outputs.refused.iter().map(|note| printable(note).chars().take(1000).collect());
+        let mut notes = refused.chain(unwritten.iter().chain(&landed.problems).map(ToString::to_string));
+        let mut undelivered: Vec<_> = notes.by_ref().take(MAX_NOTES).collect();
+        undelivered.extend(Some(notes.count()).filter(|&more| more > 0).map(|more| format!("and {more} more")));
+        Ok(Outcome { path, receipt, statement, outputs: landed.paths, undelivered })
     }
 
     /// Everything up to the last byte of the inputs.
     async fn send(&self, job: &Job, events: &mpsc::Sender<Event>) -> Result<(Placed, Landing, Digests), Error> {
-        let tree = Tree::of_inputs(job.inputs.clone()).await?;
+        let tree = Tree::of_inputs(job.inputs.clone(), job.private.clone()).await?;
         let mut spec = JobSpec {
             id: job.id.clone(),
             command: job.command.clone(),
@@ -151,12 +153,13 @@ impl JobClient {
             tokio::time::timeout(patience, offering).await.map_err(silent)??;
         let accepted = Event::Accepted {
             worker: worker.listing.name.clone(),
+            worker_id: worker.id.clone(),
             path: connection.path().await,
             gpus: gpus.iter().map(|uuid| printable(uuid).into_owned()).collect(),
             sandbox: printable(&sandbox).into_owned(),
         };
         let _ = events.send(accepted).await;
-        Ok(Placed { worker: worker.clone(), connection, steps, reports, events: events.clone() })
+        Ok(Placed { worker: worker.clone(), connection, steps, reports, events: Some(events.clone()) })
     }
 }
 
@@ -166,7 +169,7 @@ struct Placed {
     connection: Connection,
     steps: Sender<RunRequest>,
     reports: Receiver<RunEvent>,
-    events: mpsc::Sender<Event>,
+    events: Option<mpsc::Sender<Event>>,
 }
 
 impl Placed {
@@ -191,7 +194,9 @@ impl Placed {
 
     /// Whoever listens may have left; the job goes on.
     async fn tell(&self, event: Event) {
-        let _ = self.events.send(event).await;
+        if let Some(events) = &self.events {
+            let _ = events.send(event).await;
+        }
     }
 
     async fn upload(&mut self, tree: &Tree) -> Result<(), Error> {
@@ -215,8 +220,7 @@ impl Placed {
             let report = tokio::select! {
                 biased;
                 () = &mut cancel, if !cancel.is_terminated() => {
-                    // If the job has just ended, its reports say so.
-                    let _ = self.step(Step::Cancel(Cancel {})).await;
+                    self.cancel().await;
                     continue;
                 }
                 report = self.next() => report?,
@@ -237,18 +241,39 @@ impl Placed {
                 }
                 _ => return Err(self.out_of_turn()),
             };
-            self.tell(event).await;
+            if !cancel.is_terminated() {
+                tokio::select! {
+                    biased;
+                    () = self.tell(event.clone()) => continue,
+                    () = &mut cancel => self.cancel().await,
+                }
+            }
+            // The outputs and the receipt are behind the logs, which must not wait for a reader any more.
+            if tokio::time::timeout(STUCK_READER, self.tell(event)).await.is_err() {
+                self.events = None;
+            }
         }
     }
 
-    async fn download(&mut self, landing: &Landing, entries: Vec<crate::wire::Entry>) -> Result<(), Error> {
+    /// If the job has just ended, its reports say so.
+    async fn cancel(&mut self) {
+        let _ = self.step(Step::Cancel(Cancel {})).await;
+    }
+
+    async fn download(
+        &mut self,
+        landing: &Landing,
+        entries: Vec<crate::wire::Entry>,
+    ) -> Result<Vec<files::FileError>, Error> {
         files::check(&entries).map_err(|error| self.worker.dishonest(format_args!("its output {error}")))?;
-        let mut unpacker = Unpacker::new(landing.staging().to_owned(), entries)?;
+        let mut unpacker = Unpacker::salvaging(landing.staging().to_owned(), entries)?;
         let total = unpacker.missing();
         while unpacker.missing() > 0 {
             let Report::Data(piece) = self.next().await? else { return Err(self.out_of_turn()) };
             unpacker.write(piece).await?;
-            self.tell(Event::Receiving { done: total - unpacker.missing(), total }).await;
+            if let Some(events) = &self.events {
+                let _ = events.try_send(Event::Receiving { done: total - unpacker.missing(), total });
+            }
         }
         Ok(unpacker.finish().await?)
     }

@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use super::{FileError, blocking};
+use crate::wire::Entry;
+use crate::wire::entry::Kind;
 
 pub(crate) struct Landing {
     destination: PathBuf,
@@ -13,12 +15,24 @@ pub(crate) struct Landing {
     keep_staging: bool,
 }
 
+/// What became of the outputs.
+#[derive(Default)]
+pub(crate) struct Landed {
+    /// The files and links that are in place.
+    pub(crate) paths: Vec<String>,
+    pub(crate) problems: Vec<FileError>,
+}
+
 impl Landing {
     /// Made before the job is sent, so that a folder that cannot be written costs no work.
     pub(crate) fn prepare(destination: &Path) -> Result<Self, FileError> {
         let made_destination = !destination.exists();
         let staging = destination.join(format!(".troupe-{:08x}", rand::random::<u32>()));
-        fs::create_dir_all(&staging).map_err(FileError::at(destination))?;
+        fs::create_dir_all(&staging).map_err(|cause| {
+            FileError::at(destination)(io::Error::other(format!(
+                "{cause}; choose another folder for the outputs with --output"
+            )))
+        })?;
         Ok(Self { destination: destination.to_owned(), staging, made_destination, keep_staging: false })
     }
 
@@ -26,39 +40,63 @@ impl Landing {
         &self.staging
     }
 
-    /// Moves the outputs into place. Files of the same name are replaced, and no link there is followed.
-    pub(crate) async fn land(mut self) -> Result<(), FileError> {
+    /// Moves what is staged of `entries` into place. Files of the same name are replaced, and no link that was
+    /// there is followed.
+    pub(crate) async fn land(mut self, mut entries: Vec<Entry>) -> Result<Landed, FileError> {
         blocking(move || {
-            merge(&self.staging, &self.destination).map_err(|(path, cause)| {
-                self.keep_staging = true;
-                let cause = format!("{cause}; the outputs that did not land are kept in {}", self.staging.display());
-                FileError::Io { path, cause: io::Error::other(cause) }
-            })?;
+            let is_staged = |entry: &Entry| self.staging.join(&entry.path).symlink_metadata().is_ok();
+            entries.retain(|entry| !matches!(entry.kind, Some(Kind::Folder(_))) && is_staged(entry));
+            let mut clashes = Vec::new();
+            merge(&self.staging, &self.destination, &mut clashes);
+            entries.retain(|entry| !is_staged(entry));
+
+            self.keep_staging = !clashes.is_empty();
+            let kept = |(path, cause)| FileError::Io {
+                path,
+                cause: io::Error::other(format!("{cause}; the output is kept in {}", self.staging.display())),
+            };
+            let mut landed = Landed { problems: clashes.into_iter().map(kept).collect(), ..Landed::default() };
+            for entry in entries {
+                match self.check_link(&entry) {
+                    Ok(()) => landed.paths.push(entry.path),
+                    Err(refusal) => landed.problems.push(refusal),
+                }
+            }
             drop(self);
-            Ok(())
+            Ok(landed)
         })
         .await
     }
+
+    /// A link that stays inside by its text may still lead out through a link that the user had there.
+    fn check_link(&self, entry: &Entry) -> Result<(), FileError> {
+        let Some(Kind::Link(_)) = entry.kind else { return Ok(()) };
+        let link = self.destination.join(&entry.path);
+        if matches!((link.canonicalize(), self.destination.canonicalize()), (Ok(end), Ok(inside)) if end.starts_with(&inside))
+        {
+            return Ok(());
+        }
+        fs::remove_file(&link).map_err(FileError::at(&link))?;
+        Err(FileError::refused(&entry.path, "it is a link that leads nowhere here, or leaves its folder"))
+    }
 }
 
-fn merge(from: &Path, into: &Path) -> Result<(), (PathBuf, io::Error)> {
+fn merge(from: &Path, into: &Path, clashes: &mut Vec<(PathBuf, io::Error)>) {
     let items: io::Result<Vec<_>> = fs::read_dir(from).and_then(Iterator::collect);
-    for item in items.map_err(|cause| (from.to_owned(), cause))? {
+    for item in items.map_err(|cause| clashes.push((from.to_owned(), cause))).unwrap_or_default() {
         let (source, target) = (item.path(), into.join(item.file_name()));
         let is_folder = item.file_type().is_ok_and(|kind| kind.is_dir());
-        let moved = match fs::symlink_metadata(&target) {
-            Ok(present) if present.is_dir() && is_folder => {
-                merge(&source, &target)?;
-                continue;
-            }
+        match fs::symlink_metadata(&target) {
+            Ok(present) if present.is_dir() && is_folder => merge(&source, &target, clashes),
             Ok(present) if present.is_dir() != is_folder => {
-                Err(io::Error::new(ErrorKind::AlreadyExists, "something else of that name is in the way"))
+                clashes.push((
+                    target,
+                    io::Error::new(ErrorKind::AlreadyExists, "something else of that name is in the way"),
+                ));
             }
-            _ => fs::rename(&source, &target),
-        };
-        moved.map_err(|cause| (target, cause))?;
+            _ => clashes.extend(fs::rename(&source, &target).err().map(|cause| (target, cause))),
+        }
     }
-    Ok(())
 }
 
 impl Drop for Landing {

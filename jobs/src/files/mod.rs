@@ -4,6 +4,7 @@ mod entries;
 mod landing;
 mod tree;
 mod unpack;
+mod walk;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -29,8 +30,6 @@ pub enum FileError {
     Changed(String),
     #[error("the files are over the limit of {0}")]
     Limit(&'static str),
-    #[error("the files take {needed} bytes, and the disk has {free} free")]
-    NoRoom { needed: u64, free: u64 },
     #[error("the bytes sent do not add up to the sizes in the list of files")]
     WrongLength,
 }

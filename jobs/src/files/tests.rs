@@ -1,4 +1,4 @@
-use std::fs;
+use std::fs::{self, File};
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use super::*;
@@ -14,7 +14,7 @@ fn link(path: &str, target: &str) -> Entry {
 }
 
 async fn inputs(paths: &[PathBuf]) -> Result<Tree, FileError> {
-    Tree::of_inputs(paths.to_vec()).await?.hashed(drop).await
+    Tree::of_inputs(paths.to_vec(), Vec::new()).await?.hashed(drop).await
 }
 
 async fn copy(tree: &Tree, into: &Path) -> Result<(), FileError> {
@@ -22,7 +22,7 @@ async fn copy(tree: &Tree, into: &Path) -> Result<(), FileError> {
     while let Some(piece) = contents.next().await? {
         unpacker.write(piece).await?;
     }
-    unpacker.finish().await
+    unpacker.finish().await.map(drop)
 }
 
 #[test]
@@ -106,15 +106,61 @@ async fn outputs_that_cannot_be_sent_do_not_cost_the_others() {
 }
 
 #[tokio::test]
-async fn landing_follows_no_link_that_was_there_and_loses_nothing() {
-    let (destination, elsewhere) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-    symlink(elsewhere.path(), destination.path().join("data")).unwrap();
-    let landing = Landing::prepare(destination.path()).unwrap();
-    let staged = landing.staging().join("data/result");
-    fs::create_dir(staged.parent().unwrap()).unwrap();
-    fs::write(&staged, "42").unwrap();
+async fn past_the_limit_the_deepest_outputs_are_the_ones_left_out() {
+    let out = tempfile::tempdir().unwrap();
+    let long = ["a", "b", "c", "d", "e", "f", "g"].map(|name| name.repeat(255)).join("/");
+    fs::create_dir_all(out.path().join(&long)).unwrap();
+    for index in 0..10_000 {
+        symlink(".", out.path().join(format!("{long}/{index}"))).unwrap();
+    }
+    fs::write(out.path().join("model"), "").unwrap();
+    File::create(out.path().join("sparse")).unwrap().set_len((1 << 40) + 1).unwrap();
 
-    assert!(landing.land().await.unwrap_err().to_string().contains("are kept in"));
+    let tree = Tree::of_outputs(out.path().to_owned()).await.unwrap();
+    check(tree.entries()).unwrap();
+    assert!(tree.entries().iter().any(|entry| entry.path == "model"));
+    let refused: Vec<_> = tree.refused().iter().map(ToString::to_string).collect();
+    assert!(matches!(&refused[..], [names, size] if names.contains("16 MiB") && size.contains("1 TiB")), "{refused:?}");
+}
+
+#[tokio::test]
+async fn an_output_that_cannot_be_written_costs_no_other() {
+    let (from, to, elsewhere) =
+        (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    fs::create_dir(from.path().join("clash")).unwrap();
+    for name in ["clash/inner", "later"] {
+        fs::write(from.path().join(name), name).unwrap();
+    }
+    symlink(elsewhere.path(), to.path().join("clash")).unwrap();
+    let tree = inputs(&[from.path().join(".")]).await.unwrap();
+
+    let mut unpacker = Unpacker::salvaging(to.path().to_owned(), tree.entries().to_vec()).unwrap();
+    unpacker.write(tree.contents().next().await.unwrap().unwrap()).await.unwrap();
+    assert_eq!(unpacker.finish().await.unwrap().len(), 2);
+    assert_eq!(fs::read_to_string(to.path().join("later")).unwrap(), "later");
     assert_eq!(fs::read_dir(elsewhere.path()).unwrap().count(), 0);
-    assert_eq!(fs::read_to_string(staged).unwrap(), "42");
+}
+
+#[tokio::test]
+async fn landing_follows_no_link_that_was_there_and_loses_nothing() {
+    let (from, destination, elsewhere) =
+        (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    fs::write(elsewhere.path().join("result"), "secret").unwrap();
+    symlink(elsewhere.path(), destination.path().join("data")).unwrap();
+    fs::create_dir(from.path().join("data")).unwrap();
+    fs::write(from.path().join("data/result"), "42").unwrap();
+    fs::write(from.path().join("other"), "").unwrap();
+    symlink("data/result", from.path().join("short")).unwrap();
+    let (tree, landing) =
+        (inputs(&[from.path().join(".")]).await.unwrap(), Landing::prepare(destination.path()).unwrap());
+    copy(&tree, landing.staging()).await.unwrap();
+    let staged = landing.staging().join("data/result");
+
+    let landed = landing.land(tree.entries().to_vec()).await.unwrap();
+    assert_eq!((landed.paths, landed.problems.len()), (vec!["other".to_owned()], 2));
+    assert!(destination.path().join("short").symlink_metadata().is_err());
+    assert_eq!(
+        [staged, elsewhere.path().join("result")].map(|path| fs::read_to_string(path).unwrap()),
+        ["42", "secret"]
+    );
 }

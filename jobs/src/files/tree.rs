@@ -1,19 +1,17 @@
-//! Listing files on disk, hashing them, and reading them out.
+//! Files on disk that are to be sent: hashing them, and reading them out.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 use tokio_util::sync::CancellationToken;
 
-use super::entries::{MAX_ENTRIES, TOO_MANY, check, check_one};
-use super::{BLOCK_BYTES, FileError, blocking};
-use crate::spec::OUTPUT_FOLDER;
+use super::{BLOCK_BYTES, FileError, blocking, walk};
+use crate::wire::Entry;
 use crate::wire::entry::Kind;
-use crate::wire::{Entry, entry};
 
 /// With its envelope, a piece of this size fills one data channel frame, and so needs no reassembly.
 const PIECE_BYTES: usize = 65_000;
@@ -21,52 +19,22 @@ const PIECE_BYTES: usize = 65_000;
 /// Files on this machine, listed for sending.
 #[derive(Debug, Default)]
 pub struct Tree {
-    entries: Vec<Entry>,
+    pub(super) entries: Vec<Entry>,
     /// Where each entry is on disk.
-    sources: Vec<PathBuf>,
-    refused: Vec<FileError>,
+    pub(super) sources: Vec<PathBuf>,
+    pub(super) refused: Vec<FileError>,
 }
 
 impl Tree {
-    /// Lists each path under its own last name. A path that ends in `.` stands for what its folder holds.
-    pub(crate) async fn of_inputs(paths: Vec<PathBuf>) -> Result<Self, FileError> {
-        blocking(move || {
-            let mut tree = Self::default();
-            for path in paths {
-                // A link that is named outright is followed.
-                let source = fs::canonicalize(&path).map_err(FileError::at(&path))?;
-                let text = path.to_string_lossy();
-                if text.trim_end_matches('/').rsplit('/').next() == Some(".") {
-                    tree.add_contents("", &source, |name| name != OUTPUT_FOLDER)?;
-                } else {
-                    let name = path.file_name().or(source.file_name()).unwrap_or_default();
-                    let not_text = || FileError::refused(&text, "its name is not UTF-8; rename it");
-                    tree.add(name.to_str().ok_or_else(not_text)?.to_owned(), source.clone())?;
-                }
-            }
-            tree.refused.drain(..).next().map_or(Ok(()), Err)?;
-            Ok(tree)
-        })
-        .await
+    /// Lists each path under its own last name. A path that ends in `.` stands for what its folder holds. What is
+    /// `private` is left out of any folder.
+    pub(crate) async fn of_inputs(paths: Vec<PathBuf>, private: Vec<PathBuf>) -> Result<Self, FileError> {
+        blocking(move || walk::inputs(&paths, &private)).await
     }
 
     /// Lists what a job left in `folder`, following no link. What cannot be sent is left out; see [`Tree::refused`].
     pub async fn of_outputs(folder: PathBuf) -> Result<Self, FileError> {
-        blocking(move || {
-            let mut tree = Self::default();
-            let listed = match fs::symlink_metadata(&folder) {
-                Ok(metadata) if metadata.is_dir() => tree.add_contents("", &folder, |_| true),
-                Ok(_) => {
-                    Err(FileError::refused(OUTPUT_FOLDER, "a file or a link that leaves its folder took its place"))
-                }
-                Err(_) => Ok(()),
-            };
-            Ok(match listed.and_then(|()| check(&tree.entries)) {
-                Ok(()) => tree,
-                Err(error) => Self { refused: vec![error], ..Self::default() },
-            })
-        })
-        .await
+        blocking(move || Ok(walk::outputs(folder))).await
     }
 
     pub fn entries(&self) -> &[Entry] {
@@ -75,47 +43,6 @@ impl Tree {
 
     pub fn refused(&self) -> &[FileError] {
         &self.refused
-    }
-
-    fn add_contents(&mut self, prefix: &str, folder: &Path, wanted: fn(&str) -> bool) -> Result<(), FileError> {
-        let names = fs::read_dir(folder).and_then(|listing| {
-            listing.take(MAX_ENTRIES + 1).map(|item| Ok(item?.file_name())).collect::<io::Result<Vec<_>>>()
-        });
-        let mut names = names.unwrap_or_else(|cause| {
-            self.refused.push(FileError::refused(if prefix.is_empty() { "." } else { prefix }, cause.to_string()));
-            Vec::new()
-        });
-        names.sort();
-        for name in names {
-            let path = format!("{prefix}{}", name.to_string_lossy());
-            match name.to_str() {
-                Some(text) if wanted(text) => self.add(path, folder.join(name))?,
-                Some(_) => {}
-                None => self.refused.push(FileError::refused(&path, "its name is not UTF-8; rename it")),
-            }
-        }
-        Ok(())
-    }
-
-    fn add(&mut self, path: String, source: PathBuf) -> Result<(), FileError> {
-        if self.entries.len() + self.refused.len() >= MAX_ENTRIES {
-            return Err(TOO_MANY);
-        }
-        let entry = match kind_of(&source) {
-            Ok(kind) => Entry { path, kind: Some(kind) },
-            Err(cause) => {
-                self.refused.push(FileError::refused(&path, cause.to_string()));
-                return Ok(());
-            }
-        };
-        if let Err(refusal) = check_one(&entry) {
-            self.refused.push(refusal);
-            return Ok(());
-        }
-        let prefix = matches!(entry.kind, Some(Kind::Folder(_))).then(|| format!("{}/", entry.path));
-        self.entries.push(entry);
-        self.sources.push(source.clone());
-        prefix.map_or(Ok(()), |prefix| self.add_contents(&prefix, &source, |_| true))
     }
 
     /// Fills in each file's SHA-256. `progress` is told how many bytes are done. Dropping this stops the work.
@@ -151,23 +78,6 @@ impl Tree {
             _ => None,
         });
         Contents { reader: Some(Reader { files: files.collect(), open: None }), block: Bytes::new() }
-    }
-}
-
-fn kind_of(source: &Path) -> io::Result<Kind> {
-    let metadata = fs::symlink_metadata(source)?;
-    if metadata.is_dir() {
-        Ok(Kind::Folder(entry::Folder {}))
-    } else if metadata.is_symlink() {
-        let target = fs::read_link(source)?.into_os_string().into_string();
-        target.map(Kind::Link).map_err(|_| io::Error::other("it is a link whose target is not UTF-8"))
-    } else if metadata.is_file() {
-        // Now, so that a file that cannot be read is refused before anything is sent.
-        File::open(source)?;
-        let executable = std::os::unix::fs::MetadataExt::mode(&metadata) & 0o100 != 0;
-        Ok(Kind::File(entry::File { size: metadata.len(), sha256: Bytes::from_static(&[0; 32]), executable }))
-    } else {
-        Err(io::Error::other("it is a pipe, socket or device; only files, folders and links can be sent"))
     }
 }
 

@@ -1,10 +1,10 @@
 //! Writing a peer's files into a folder, checking each against its digest.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::fs::{self, File, OpenOptions};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::fs::{OpenOptionsExt, symlink};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
@@ -25,30 +25,36 @@ struct Writer {
     root: PathBuf,
     entries: VecDeque<Entry>,
     open: Option<OpenFile>,
+    /// What could not be written; `None` if that is to fail the whole.
+    skipped: Option<Vec<FileError>>,
+    made_folders: HashSet<String>,
 }
 
 struct OpenFile {
-    file: File,
+    /// After an error the file's bytes are still counted and hashed.
+    file: io::Result<File>,
     hasher: Sha256,
     left: u64,
 }
 
 impl Unpacker {
-    /// Checks the list and the free space. `root` must be a folder that holds none of the listed names.
+    /// For files that are of use only all together. It checks the list and the free space. `root` must be a folder
+    /// that holds none of the listed names.
     pub fn new(root: PathBuf, entries: Vec<Entry>) -> Result<Self, FileError> {
+        check_room(&root, total_bytes(&entries)).map_err(FileError::at(Path::new("the input")))?;
+        Self::with(root, entries, None)
+    }
+
+    /// For files that cannot be had again: one that cannot be written is skipped, and costs no other.
+    pub(crate) fn salvaging(root: PathBuf, entries: Vec<Entry>) -> Result<Self, FileError> {
+        Self::with(root, entries, Some(Vec::new()))
+    }
+
+    fn with(root: PathBuf, entries: Vec<Entry>, skipped: Option<Vec<FileError>>) -> Result<Self, FileError> {
         check(&entries)?;
-        let needed = total_bytes(&entries);
-        let disk = rustix::fs::statvfs(&root).map_err(|cause| FileError::at(&root)(cause.into()))?;
-        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-        // Some network file systems report no size at all.
-        if needed > free && disk.f_blocks > 0 {
-            return Err(FileError::NoRoom { needed, free });
-        }
-        Ok(Self {
-            writer: Some(Writer { root, entries: entries.into(), open: None }),
-            unwritten: Vec::new(),
-            missing: needed,
-        })
+        let missing = total_bytes(&entries);
+        let writer = Writer { root, entries: entries.into(), open: None, skipped, made_folders: HashSet::new() };
+        Ok(Self { writer: Some(writer), unwritten: Vec::new(), missing })
     }
 
     /// How many bytes are still to come.
@@ -62,9 +68,13 @@ impl Unpacker {
         if self.unwritten.len() >= BLOCK_BYTES { self.flush().await } else { Ok(()) }
     }
 
-    /// Succeeds only if every entry is in place and every file matched.
-    pub async fn finish(mut self) -> Result<(), FileError> {
-        if self.missing > 0 { Err(FileError::WrongLength) } else { self.flush().await }
+    /// Succeeds only if every file matched. Returns why each entry that was skipped could not be written.
+    pub async fn finish(mut self) -> Result<Vec<FileError>, FileError> {
+        if self.missing > 0 {
+            return Err(FileError::WrongLength);
+        }
+        self.flush().await?;
+        Ok(self.writer.and_then(|writer| writer.skipped).unwrap_or_default())
     }
 
     async fn flush(&mut self) -> Result<(), FileError> {
@@ -80,28 +90,54 @@ impl Unpacker {
     }
 }
 
+fn check_room(folder: &Path, needed: u64) -> io::Result<()> {
+    let disk = rustix::fs::statvfs(folder)?;
+    let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+    // Some network file systems report no size at all.
+    match needed <= free || disk.f_blocks == 0 {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("it takes {needed} bytes, and the disk has {free} free; make room"))),
+    }
+}
+
 impl Writer {
-    /// Nothing is ever opened or replaced, only created: names that differ in letter case alone may be one name on
-    /// this disk, and that must fail rather than lead through a link.
+    /// Nothing is ever opened or replaced, only created, and only in folders that were: names that differ in letter
+    /// case alone may be one name on this disk, and that must fail rather than lead through a link.
+    fn place_of(&self, entry: &Entry) -> io::Result<PathBuf> {
+        match entry.path.rsplit_once('/') {
+            Some((folder, _)) if !self.made_folders.contains(folder) => {
+                Err(io::Error::other("its folder could not be made"))
+            }
+            _ => Ok(self.root.join(&entry.path)),
+        }
+    }
+
+    fn create(&self, entry: &Entry, size: u64, executable: bool) -> OpenFile {
+        let file = self.place_of(entry).and_then(|path| {
+            if size >= BLOCK_BYTES as u64 {
+                check_room(&self.root, size)?;
+            }
+            OpenOptions::new().write(true).create_new(true).mode(if executable { 0o777 } else { 0o666 }).open(path)
+        });
+        OpenFile { file, hasher: Sha256::new(), left: size }
+    }
+
     fn write(&mut self, mut bytes: &[u8]) -> Result<(), FileError> {
         while let Some(entry) = self.entries.front() {
-            let path = self.root.join(&entry.path);
-            let failed = || FileError::at(entry.path.as_ref());
-            match &entry.kind {
-                Some(Kind::Link(target)) => symlink(target, &path).map_err(failed())?,
-                Some(Kind::Folder(_)) | None => fs::create_dir(&path).map_err(failed())?,
+            let written = match &entry.kind {
+                Some(Kind::Link(target)) => self.place_of(entry).and_then(|path| symlink(target, path)),
+                Some(Kind::Folder(_)) | None => self.place_of(entry).and_then(fs::create_dir).inspect(|()| {
+                    self.made_folders.insert(entry.path.clone());
+                }),
                 Some(Kind::File(listed)) => {
-                    let mut open = match self.open.take() {
-                        Some(open) => open,
-                        None => {
-                            let mode = if listed.executable { 0o777 } else { 0o666 };
-                            let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&path);
-                            OpenFile { file: file.map_err(failed())?, hasher: Sha256::new(), left: listed.size }
-                        }
-                    };
+                    let mut open =
+                        self.open.take().unwrap_or_else(|| self.create(entry, listed.size, listed.executable));
                     let own;
                     (own, bytes) = bytes.split_at(open.left.min(bytes.len() as u64) as usize);
-                    open.file.write_all(own).map_err(failed())?;
+                    if let Ok(Err(cause)) = open.file.as_mut().map(|file| file.write_all(own)) {
+                        let _ = fs::remove_file(self.root.join(&entry.path));
+                        open.file = Err(cause);
+                    }
                     open.hasher.update(own);
                     open.left -= own.len() as u64;
                     if open.left > 0 {
@@ -111,7 +147,12 @@ impl Writer {
                     if open.hasher.finalize()[..] != listed.sha256 {
                         return Err(FileError::Changed(entry.path.clone()));
                     }
+                    open.file.map(drop)
                 }
+            };
+            match (written.map_err(FileError::at(entry.path.as_ref())), &mut self.skipped) {
+                (Err(error), Some(skipped)) => skipped.push(error),
+                (written, _) => written?,
             }
             self.entries.pop_front();
         }
