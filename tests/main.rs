@@ -9,6 +9,7 @@ mod looking_around;
 mod mishaps;
 mod namespaces;
 mod nat;
+mod new_project;
 mod operations;
 mod packages;
 mod readme;

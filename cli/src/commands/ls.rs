@@ -39,6 +39,8 @@ struct Instance {
     power_reserve: Option<f32>,
     backlog: Option<f32>,
     availability: Option<&'static str>,
+    lifecycle: Option<&'static str>,
+    dependencies: Option<&'static str>,
     fingerprint: Option<String>,
     labels: std::collections::BTreeMap<String, String>,
     resources: std::collections::BTreeMap<String, f64>,
@@ -93,6 +95,8 @@ fn instance(candidate: Candidate) -> Instance {
         power_reserve: candidate.power_reserve,
         backlog: candidate.backlog,
         availability: candidate.availability.map(|state| state.as_str_name()),
+        lifecycle: candidate.lifecycle.map(|state| state.as_str_name()),
+        dependencies: candidate.dependencies.map(|state| state.as_str_name()),
         fingerprint: candidate.fingerprint,
         labels: candidate.labels,
         resources: candidate.resources,
@@ -103,8 +107,14 @@ fn describe(listed: &Listed) -> String {
     let mut lines = vec![format!("{}  ({})", listed.r#type, count(listed.instances.len(), "instance"))];
     for instance in &listed.instances {
         let mut line = format!("  {}", instance.id);
-        if let (Some(reserve), Some(state)) = (instance.power_reserve, instance.availability) {
-            let _ = write!(line, "  reserve {reserve:.1}, {}", state.to_lowercase());
+        if let Some(reserve) = instance.power_reserve {
+            let _ = write!(line, "  reserve {reserve:.1}");
+        }
+        let states = [("", instance.lifecycle), ("", instance.availability), ("dependencies ", instance.dependencies)];
+        for (of, state) in states {
+            if let Some(state) = state.filter(|&state| !["RUNNING", "FULL", "HEALTHY"].contains(&state)) {
+                let _ = write!(line, ", {of}{}", state.to_lowercase());
+            }
         }
         lines.push(line);
     }
