@@ -51,12 +51,10 @@ pub fn read_public(path: impl AsRef<Path>) -> Result<PublicKey, Error> {
 
 fn read(path: &Path) -> Result<(Option<SecretKey>, Option<PublicKey>), Error> {
     let text = text::read(path).map_err(|error| Error::file(path, error))?;
-    // The parser's own message could quote the secret.
     let fields: Map<String, Value> = serde_json::from_str(&text).map_err(|error| {
-        Error::file(
-            path,
-            format_args!("line {} is not the JSON of a key file, as `troupe keygen` writes", error.line()),
-        )
+        // Only the message about a value of the wrong type quotes the value, which could be the secret.
+        let cause = if error.is_data() { "it is not an object".into() } else { error.to_string() };
+        Error::file(path, format_args!("it is not the JSON that `troupe keygen` writes: {cause}"))
     })?;
     let field = |name: &str| {
         let decode = |value: &Value| STANDARD.decode(value.as_str()?.trim()).ok()?.try_into().ok();

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use toml::de::DeTable;
 use troupe_protocol::ActrType;
 
-use table::Table;
 pub(crate) use table::{Place, Setting};
+use table::{Table, UNKNOWN_ENCODING};
 
 use crate::error::shown;
 use crate::manifest::Metadata;
@@ -51,7 +51,11 @@ impl Project {
             let line = text::line_at(&text, error.span().map_or(0, |span| span.start));
             let written = text.lines().nth(line - 1).unwrap_or_default();
             let key = written.split_once('=').map(|(key, _)| format!("`{:.40}`: ", key.trim())).unwrap_or_default();
-            Error::Project { path: path.clone(), line, problem: shown(format_args!("{key}{}", error.message())) }
+            Error::Project {
+                path: path.clone(),
+                line,
+                problem: shown(format_args!("{key}{}", hidden_cause(written).unwrap_or(error.message()))),
+            }
         })?;
         Self::of_table(&Table::top(path, &text, file.get_ref(), &TOP)?, text::folder_of(path))
     }
@@ -59,7 +63,7 @@ impl Project {
     fn of_table(top: &Table, folder: &Path) -> Result<Self, Error> {
         let (edition, place) = top.get("edition").ok_or_else(|| top.missing("edition", "1"))?;
         if edition.get_ref().as_integer().is_none_or(|number| number.as_str() != "1") {
-            return Err(place.wrong("this Troupe knows only edition = 1"));
+            return Err(place.wrong("write edition = 1, without quotes; this Troupe knows no other"));
         }
         let (package, binary) = (top.table("package", &PACKAGE)?, top.table("binary", &BINARY)?);
         let target = binary.optional("target")?.map(|Setting { value, place }| {
@@ -93,6 +97,18 @@ impl Project {
     }
 }
 
+/// What makes a line that looks right fail to parse.
+fn hidden_cause(line: &str) -> Option<&'static str> {
+    line.chars().find_map(|character| match character {
+        char::REPLACEMENT_CHARACTER => Some(UNKNOWN_ENCODING),
+        '“' | '”' | '‘' | '’' => Some("the line has a curly quote; use straight ones"),
+        _ if character.is_whitespace() && !character.is_ascii() => {
+            Some("the line has a special space; use a plain one")
+        }
+        _ => None,
+    })
+}
+
 /// A path as Windows spells it means the same.
 fn as_path(setting: Setting) -> Setting {
     Setting { value: setting.value.replace('\\', "/"), ..setting }
@@ -106,6 +122,10 @@ fn actr_type(package: &Table) -> Result<ActrType, Error> {
     let mut actr_type = ActrType { manufacturer: manufacturer.value, name: name.value, version: "1".into() };
     actr_type.validate().map_err(|error| name.place.wrong(error))?;
     actr_type.version = version.value.trim().to_owned();
+    // Versions are compared as text, so a character that cannot be seen would make a type that nobody finds.
+    if !actr_type.version.chars().all(|character| character.is_ascii_graphic()) {
+        return Err(version.place.wrong("write it in ASCII with no space, as in \"1.0.0\""));
+    }
     actr_type.validate().map_err(|error| version.place.wrong(error))?;
     Ok(actr_type)
 }

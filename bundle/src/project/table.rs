@@ -9,6 +9,8 @@ use toml::de::{DeTable, DeValue};
 use crate::error::shown;
 use crate::{Error, text};
 
+pub(super) const UNKNOWN_ENCODING: &str = "it has a character in an unknown encoding; save the file as UTF-8";
+
 /// Where a key is, or should be.
 #[derive(Debug, Clone)]
 pub(crate) struct Place {
@@ -97,9 +99,7 @@ impl<'a> Table<'a> {
     fn setting(&self, name: &str, value: &Spanned<DeValue>) -> Result<Setting, Error> {
         let place = self.place(name, value.span().start);
         match value.get_ref().as_str() {
-            Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
-                Err(place.wrong("it has a character in an unknown encoding; save the file as UTF-8"))
-            }
+            Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err(place.wrong(UNKNOWN_ENCODING)),
             Some(text) if text.contains('\0') => Err(place.wrong("it has a NUL character; remove it")),
             Some(text) => Ok(Setting { value: text.to_owned(), place }),
             None => Err(place.wrong("write it as text, in quotes")),
