@@ -6,7 +6,7 @@ use troupe_protocol::{ActrId, ErrorResponse, ParseError, codes, printable};
 use troupe_transport::LinkError;
 
 /// More of a peer's message than this is of no use to a reader.
-const MAX_MESSAGE_CHARS: usize = 4096;
+pub(crate) const MAX_MESSAGE_CHARS: usize = 4096;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 

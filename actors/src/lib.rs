@@ -8,11 +8,13 @@ mod advert;
 mod chunks;
 mod client;
 mod error;
+pub mod hosting;
 mod method;
 mod node;
 mod payload;
 mod serve;
 mod session;
+mod signing;
 mod stream;
 mod test_network;
 mod trace;
@@ -25,6 +27,7 @@ pub use method::Method;
 pub use node::{Node, NodeBuilder};
 pub use payload::{Payload, Raw};
 pub use serve::{Call, Service, ServiceBuilder};
+pub use signing::{RECEIPT_PURPOSE, is_signed_by};
 pub use stream::{Receiver, Sender};
 pub use test_network::TestNetwork;
 pub use trace::TraceContext;
@@ -33,7 +36,7 @@ pub use troupe_protocol::wire::actr::{
     DataChunk, LifecycleState as Lifecycle, ServiceAvailabilityState as Availability,
     ServiceDependencyState as Dependencies, ServiceLocation as Location, ServiceSpec,
 };
-pub use troupe_protocol::{ActrId, ActrType, SecretKey};
+pub use troupe_protocol::{ActrId, ActrType, PublicKey, SecretKey};
 pub use troupe_transport::{Lane, Path, Peer, Probe};
 pub use troupe_uplink::{Enrolment, Membership};
 pub use {bytes, prost, prost_types};

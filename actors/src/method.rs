@@ -4,18 +4,21 @@ use std::borrow::Cow;
 
 use troupe_transport::Lane;
 
+use crate::hosting::wire::Kind;
+
 /// A method's route and options. Generated code makes these from the `.proto` file.
 #[derive(Debug, Clone)]
 pub struct Method {
     pub(crate) route: Cow<'static, str>,
-    lane: Lane,
+    pub(crate) kind: Kind,
+    pub(crate) lane: Lane,
     pub(crate) idempotent: bool,
 }
 
 impl Method {
     /// `route` is `<package>.<Service>.<Method>`.
     pub fn new(route: impl Into<Cow<'static, str>>) -> Self {
-        Self { route: route.into(), lane: Lane::RpcReliable, idempotent: false }
+        Self { route: route.into(), kind: Kind::Unary, lane: Lane::RpcReliable, idempotent: false }
     }
 
     /// The lane that `option (actr.payload_type)` names: an RPC lane for the request, or a stream lane for the
@@ -29,6 +32,14 @@ impl Method {
     #[must_use]
     pub fn idempotent(self) -> Self {
         Self { idempotent: true, ..self }
+    }
+
+    pub(crate) fn of_kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
+    }
+
+    pub(crate) fn streams(&self) -> bool {
+        self.kind != Kind::Unary
     }
 
     pub(crate) fn request_lane(&self) -> Lane {

@@ -10,8 +10,10 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, watch};
 use tokio::time::Instant;
 use troupe_protocol::wire::actr::{DataChunk, Direction, RpcEnvelope};
 
+use crate::hosting::channel::Channel;
+use crate::hosting::wire::frame::Body;
 use crate::payload::within_limit;
-use crate::session::{OpenCall, Session};
+use crate::session::Session;
 use crate::{Error, ErrorKind, Lane, Method, Payload, Result};
 
 /// How many bytes a sender may be ahead of its reader: enough to fill 200 MB/s at a round trip of 20 ms.
@@ -31,11 +33,18 @@ struct Credit {
     closed: Option<Error>,
 }
 
+/// What a stream travels on, and its id there.
+#[derive(Clone)]
+pub(crate) enum Carrier {
+    Link(Arc<Session>, String),
+    /// The socket between a program and its host.
+    Frames(Arc<Channel>, u64),
+}
+
 /// One side of one stream: where its messages go and by when.
 #[derive(Clone)]
 pub(crate) struct StreamSide {
-    pub(crate) session: Arc<Session>,
-    pub(crate) id: String,
+    pub(crate) carrier: Carrier,
     /// The direction of what this side sends.
     pub(crate) direction: Direction,
     pub(crate) deadline: Option<Instant>,
@@ -55,23 +64,38 @@ impl StreamSide {
     }
 
     pub(crate) fn grant(&self, bytes: u32) {
-        let grant = RpcEnvelope {
-            request_id: self.id.clone(),
-            direction: Some(self.direction.into()),
-            credit: Some(bytes),
-            ..RpcEnvelope::default()
-        };
-        self.session.post(Lane::RpcSignal, &grant);
+        match &self.carrier {
+            Carrier::Link(session, id) => {
+                let (request_id, direction) = (id.clone(), Some(self.direction.into()));
+                let grant = RpcEnvelope { request_id, direction, credit: Some(bytes), ..RpcEnvelope::default() };
+                session.post(Lane::RpcSignal, &grant);
+            }
+            Carrier::Frames(channel, id) => channel.post(*id, Body::Credit(bytes)),
+        }
     }
 
     /// The end always takes the reliable lane, where it follows the last message.
     pub(crate) fn end(&self, error: Option<&Error>) {
-        let end = DataChunk { end: Some(true), error: error.map(Error::to_wire), ..self.chunk() };
-        self.session.post(Lane::StreamReliable, &end);
+        match &self.carrier {
+            Carrier::Link(session, id) => {
+                let end = DataChunk { end: Some(true), error: error.map(Error::to_wire), ..self.chunk(id) };
+                session.post(Lane::StreamReliable, &end);
+            }
+            Carrier::Frames(channel, id) => {
+                channel.post(*id, Body::ending(error.cloned().map_or(Ok(Bytes::new()), Err)))
+            }
+        }
     }
 
-    fn chunk(&self) -> DataChunk {
-        DataChunk { stream_id: self.id.clone(), direction: Some(self.direction.into()), ..DataChunk::default() }
+    async fn send(&self, lane: Lane, sequence: u64, payload: Bytes) -> Result<()> {
+        match &self.carrier {
+            Carrier::Link(session, id) => session.send(lane, DataChunk { sequence, payload, ..self.chunk(id) }).await,
+            Carrier::Frames(channel, id) => channel.send(*id, Body::Message(payload)).await,
+        }
+    }
+
+    fn chunk(&self, id: &str) -> DataChunk {
+        DataChunk { stream_id: id.to_owned(), direction: Some(self.direction.into()), ..DataChunk::default() }
     }
 }
 
@@ -168,8 +192,7 @@ impl Outlet {
         closed.map_or(Ok(()), Err)?;
         let cost = cost(&payload);
         let lane = if lossy { Lane::StreamLatencyFirst } else { Lane::StreamReliable };
-        let chunk = DataChunk { sequence: self.sequence, payload, ..self.side.chunk() };
-        self.side.session.send(lane, chunk).await.map_err(Error::after_start)?;
+        self.side.send(lane, self.sequence, payload).await.map_err(Error::after_start)?;
         self.spent += u64::from(cost);
         self.sequence += 1;
         Ok(())
@@ -194,7 +217,8 @@ struct Inlet {
     outcome: Arc<OnceLock<Result<()>>>,
     lossy: bool,
     owed: u32,
-    call: Option<OpenCall>,
+    /// Cancels the call when it is dropped.
+    call: Option<Box<dyn Send + Sync>>,
 }
 
 impl<T: Payload> Receiver<T> {
@@ -207,8 +231,8 @@ impl<T: Payload> Receiver<T> {
         Receiver(self.0, PhantomData)
     }
 
-    pub(crate) fn owning(mut self, call: OpenCall) -> Self {
-        self.0.call = Some(call);
+    pub(crate) fn owning(mut self, call: impl Send + Sync + 'static) -> Self {
+        self.0.call = Some(Box::new(call));
         self
     }
 }

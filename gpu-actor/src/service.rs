@@ -65,7 +65,10 @@ impl wire::Worker for Handlers {
         }
         let turn = state.challenge_turn.clone().try_lock_owned();
         let turn = turn.map_err(|_| refusal("it is answering another challenge; try again in a few seconds"))?;
-        let puzzle = Puzzle::new(&nonce, &verifier.key, &state.key.public(), &request.device, request.target);
+        let node = call.node()?;
+        let own_key = node.credential().verify_chain(&node.root_key()).map_err(internal)?.holder_key;
+        let own_key = own_key.ok_or_else(|| internal("its credential names no key"))?;
+        let puzzle = Puzzle::new(&nonce, &verifier.key, &own_key, &request.device, request.target);
         let gpu = state.devices.gpus().iter().find(|gpu| gpu.uuid == request.device).cloned();
         let stop = Arc::new(AtomicBool::new(false));
         let _stop_if_dropped = StopOnDrop(stop.clone());
@@ -100,7 +103,7 @@ impl wire::Worker for Handlers {
         let run = run.inspect_err(|error| tracing::info!(job = id, owner = %owner.id(), %error, "job not done"))?;
 
         tracing::info!(job = id, exit_code = run.exit_code, ending = ?run.ending, "job done");
-        let receipt = Receipt::issue(&id, owner.id(), run, &self.0.key, &call.node()?.credential(), self.0.root);
+        let receipt = Receipt::issue_by(&call.node()?, &id, owner.id(), run).await;
         report(&mut reports, Event::Finished(wire::Finished { receipt: receipt.map_err(internal)?.to_json() })).await?;
         // A draining worker exits when this returns, and its link may still hold the last outputs.
         let _ = tokio::time::timeout(CLIENT_SILENCE, async { while let Ok(Some(_)) = steps.next().await {} }).await;

@@ -16,7 +16,6 @@ use troupe_actors::{ActrId, Enrolment, Membership, Node, NodeBuilder};
 use troupe_jobs::spec::{SpecError, check_name};
 use troupe_jobs::wire::worker_service;
 use troupe_jobs::{GpuListing, Listing};
-use troupe_protocol::{PublicKey, SecretKey};
 use troupe_sandbox::Sandbox;
 
 use crate::capacity::{Capacity, Card};
@@ -50,7 +49,8 @@ pub enum Confinement {
 #[non_exhaustive]
 pub struct WorkerConfig {
     pub name: String,
-    /// The member's home. The worker keeps its key and its jobs in `workers/NAME` there.
+    /// The member's home. The worker keeps its key and its jobs in `workers/NAME` there. A hosted one
+    /// has no key of its own, and keeps its jobs in its data folder.
     pub home: PathBuf,
     pub device: DeviceChoice,
     /// How many jobs run at once. By default one for each GPU, or with no GPU one for each core.
@@ -87,8 +87,6 @@ pub enum StartError {
 
 /// What the handlers share.
 pub(crate) struct State {
-    pub(crate) key: SecretKey,
-    pub(crate) root: PublicKey,
     pub(crate) home: PathBuf,
     pub(crate) workdirs: PathBuf,
     pub(crate) jobs_taken: AtomicU64,
@@ -129,20 +127,24 @@ impl Worker {
     /// Returns once clients can find the worker. `node` is of the worker type, and has any network settings.
     pub async fn start(config: WorkerConfig, node: NodeBuilder) -> Result<Self, StartError> {
         check_name(&config.name)?;
-        let membership = Membership::load(&config.home)?;
+        let (folder, node) = if troupe_actors::hosting::is_hosted() {
+            (node.data_folder()?, node)
+        } else {
+            let (folder, membership) =
+                (config.home.join("workers").join(&config.name), Membership::load(&config.home)?);
+            let key = troupe_uplink::load_or_create_key(&folder.join("key.json"))?;
+            (folder, node.enrolment(Enrolment::Member(membership)).key(key))
+        };
         let sandbox = match config.confinement {
             Confinement::Auto => Sandbox::bubblewrap().await,
             Confinement::Bubblewrap => Ok(Sandbox::bubblewrap().await?),
             Confinement::None => Ok(Sandbox::none()),
         };
-        let root = membership.server().root();
-        let state = spawn_blocking(move || prepare(config, sandbox, root)).await;
+        let state = spawn_blocking(move || prepare(config, sandbox, folder)).await;
         let state = Arc::new(state.unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic()))?);
 
         let shared = state.clone();
         let node = node
-            .enrolment(Enrolment::Member(membership))
-            .key(state.key.clone())
             .serve(worker_service(move || Handlers(shared.clone())))
             // The realm's actors may all ask. The handlers go by the member behind each.
             .allow("*:*:*")
@@ -197,10 +199,8 @@ impl Worker {
 fn prepare(
     config: WorkerConfig,
     sandbox: Result<Sandbox, troupe_sandbox::Unavailable>,
-    root: PublicKey,
+    folder: PathBuf,
 ) -> Result<State, StartError> {
-    let folder = config.home.join("workers").join(&config.name);
-    let key = troupe_uplink::load_or_create_key(&folder.join("key.json"))?;
     let storage = |cause| StartError::Storage { path: folder.clone(), cause };
     let lock = File::create(folder.join("lock")).map_err(storage)?;
     if let Err(TryLockError::WouldBlock) = lock.try_lock() {
@@ -221,8 +221,6 @@ fn prepare(
     listing.cpu_hashes_per_sec = hash_rate(None);
     let cards = devices.gpus().iter().map(|gpu| Card { vram_bytes: gpu.vram_bytes, ..Card::default() }).collect();
     Ok(State {
-        key,
-        root,
         workdirs,
         jobs_taken: 0.into(),
         journal: Journal::open(&folder).map_err(storage)?,

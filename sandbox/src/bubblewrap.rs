@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{getegid, geteuid};
@@ -14,12 +15,14 @@ use tokio::io::AsyncReadExt;
 
 use crate::child_setup::{ChildSetup, JOB_USER, LeaveRoot};
 use crate::process::{self, Process};
+use crate::program::above_the_shells;
 use crate::view::{self, Options};
 use crate::workdir::{Folders, hand_over, remove_workdir};
 use crate::{Program, SpawnError, Unavailable};
 
 /// Where the program finds its working folder.
 const WORK: &str = "/work";
+const DATA: &str = "/data";
 /// Where a root worker's child mounts the scratch folder, for itself alone. Any folder that all can enter would do.
 const STAGE: &str = "/tmp";
 /// bubblewrap itself, and its first process in the new namespaces.
@@ -87,21 +90,22 @@ impl Bubblewrap {
         let mut command = process::supervisor();
         command.arg(&self.executable).args(["--args", &options.as_raw_fd().to_string(), "--"]);
         command.args(program.command_line()).current_dir("/");
-        Process::start(command, ChildSetup { inherit: Some(options), leave_root }, WRAPPERS)
+        let inherit = program.descriptors.iter().cloned().chain([options]).collect();
+        Process::start(command, ChildSetup { inherit, leave_root }, WRAPPERS)
     }
 }
 
 /// Makes the job's folders ready, and returns an open file of bubblewrap's options.
-fn prepare(program: &Program, groups: Vec<u32>) -> io::Result<(OwnedFd, Option<LeaveRoot>)> {
+fn prepare(program: &Program, groups: Vec<u32>) -> io::Result<(Arc<OwnedFd>, Option<LeaveRoot>)> {
     let folders = Folders::prepare(&program.workdir)?;
-    let leave_root = geteuid().is_root().then(|| stage(&folders, groups)).transpose()?;
+    let data = program.data.as_ref().map(|(_, folder)| folder.canonicalize()).transpose()?;
+    let leave_root = geteuid().is_root().then(|| stage(&folders, data.as_deref(), groups)).transpose()?;
 
     // The program's variables go in a file: on the command line every user could read them, and in bubblewrap's own
     // environment LD_PRELOAD would run the job's code outside the sandbox.
     let file = folders.scratch.join("options");
     fs::write(&file, options(program, &folders, leave_root.is_some())?.0)?;
-    // The supervisor uses the descriptors below 10.
-    let options = rustix::io::fcntl_dupfd_cloexec(File::open(&file)?, 10)?;
+    let options = above_the_shells(File::open(&file)?)?;
     fs::remove_file(file)?;
     Ok((options, leave_root))
 }
@@ -139,6 +143,11 @@ fn options(program: &Program, folders: &Folders, leaves_root: bool) -> io::Resul
     options.add("--dev", &[&"/dev"]);
     options.add("--bind", &[&scratch.join("tmp"), &"/tmp"]);
     options.add("--bind", &[&work, &WORK]);
+    if let Some((variable, folder)) = &program.data {
+        let source = if leaves_root { Path::new(STAGE).join("data") } else { folder.canonicalize()? };
+        options.add("--bind", &[&source, &DATA]);
+        options.add("--setenv", &[variable, &DATA]);
+    }
     for node in &program.devices {
         options.add("--dev-bind", &[node, node]);
     }
@@ -154,17 +163,20 @@ fn options(program: &Program, folders: &Folders, leaves_root: bool) -> io::Resul
 }
 
 /// Gives the job's folders to [`JOB_USER`], and plans the mounts that put them within its reach.
-fn stage(folders: &Folders, groups: Vec<u32>) -> io::Result<LeaveRoot> {
-    let mount_point = folders.scratch.join("work");
-    fs::create_dir(&mount_point)?;
-    hand_over(&folders.work, JOB_USER)?;
+fn stage(folders: &Folders, data: Option<&Path>, groups: Vec<u32>) -> io::Result<LeaveRoot> {
+    let text = |path: &Path| CString::new(path.as_os_str().as_bytes());
+    let mut binds = Vec::new();
+    for (name, folder) in [("work", folders.work.as_path())].into_iter().chain(data.map(|data| ("data", data))) {
+        let mount_point = folders.scratch.join(name);
+        fs::create_dir(&mount_point)?;
+        hand_over(folder, JOB_USER)?;
+        binds.push((text(folder)?, text(&mount_point)?));
+    }
     hand_over(&folders.tmp, JOB_USER)?;
     // The user may pass through the scratch folder, but not change it.
     lchown(&folders.scratch, None, Some(JOB_USER))?;
     fs::set_permissions(&folders.scratch, Permissions::from_mode(0o710))?;
-
-    let text = |path: &Path| CString::new(path.as_os_str().as_bytes());
-    let binds = vec![(text(&folders.work)?, text(&mount_point)?), (text(&folders.scratch)?, text(STAGE.as_ref())?)];
+    binds.push((text(&folders.scratch)?, text(STAGE.as_ref())?));
     Ok(LeaveRoot { binds, groups })
 }
 

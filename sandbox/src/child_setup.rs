@@ -5,6 +5,7 @@ use std::ffi::{CString, c_int};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr;
+use std::sync::Arc;
 
 use tokio::process::Command;
 
@@ -14,10 +15,9 @@ pub(crate) const JOB_USER: u32 = 65534;
 /// Descriptors below this are marked one by one where the kernel cannot mark a range.
 const DESCRIPTORS_TO_MARK: c_int = 65536;
 
-#[derive(Default)]
 pub(crate) struct ChildSetup {
-    /// The one descriptor, beside the standard three, that the child keeps.
-    pub(crate) inherit: Option<OwnedFd>,
+    /// The descriptors, beside the standard three, that the child keeps.
+    pub(crate) inherit: Vec<Arc<OwnedFd>>,
     pub(crate) leave_root: Option<LeaveRoot>,
 }
 
@@ -41,7 +41,7 @@ impl ChildSetup {
         rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
         reset_signals();
         close_descriptors_on_exec();
-        if let Some(kept) = &self.inherit {
+        for kept in &self.inherit {
             // SAFETY: this changes a flag of a descriptor that we own.
             check(unsafe { libc::fcntl(kept.as_raw_fd(), libc::F_SETFD, 0) })?;
         }

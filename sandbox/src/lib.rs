@@ -90,5 +90,8 @@ fn spawn_unconfined(program: &Program) -> Result<Process, SpawnError> {
     let mut command = process::supervisor();
     command.args(program.command_line());
     command.envs(program.environment(&path, &folders.work, &folders.tmp)).current_dir(&folders.work);
-    Process::start(command, ChildSetup::default(), 0)
+    if let Some((variable, folder)) = &program.data {
+        command.env(variable, folder.canonicalize().map_err(|cause| program.workdir_error(cause))?);
+    }
+    Process::start(command, ChildSetup { inherit: program.descriptors.clone(), leave_root: None }, 0)
 }

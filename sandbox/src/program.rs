@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::SpawnError;
 
@@ -17,6 +19,11 @@ esac
 shift
 exec "$troupe_file" "$@""#;
 
+/// A copy that is out of the way of the supervisor, which uses the descriptors below 10.
+pub(crate) fn above_the_shells(descriptor: impl AsFd) -> io::Result<Arc<OwnedFd>> {
+    Ok(rustix::io::fcntl_dupfd_cloexec(descriptor, 10)?.into())
+}
+
 /// A command and what it is given.
 #[derive(Clone)]
 pub struct Program {
@@ -25,12 +32,16 @@ pub struct Program {
     pub(crate) workdir: PathBuf,
     pub(crate) hidden: Vec<PathBuf>,
     pub(crate) devices: Vec<PathBuf>,
+    /// With the variable that names it.
+    pub(crate) data: Option<(String, PathBuf)>,
+    pub(crate) descriptors: Vec<Arc<OwnedFd>>,
 }
 
 impl Program {
     /// `workdir` must exist, in a folder that the caller can write to: the program's temporary files go beside it.
     pub fn new(argv: Vec<String>, workdir: &Path) -> Self {
-        Self { argv, env: BTreeMap::new(), workdir: workdir.to_owned(), hidden: Vec::new(), devices: Vec::new() }
+        let (env, hidden, devices, data, descriptors) = Default::default();
+        Self { argv, env, workdir: workdir.to_owned(), hidden, devices, data, descriptors }
     }
 
     /// Sets a variable, or replaces one of the defaults: `PATH`, `HOME`, `LANG` and `TMPDIR`.
@@ -51,6 +62,19 @@ impl Program {
         self
     }
 
+    /// Gives the program a second folder to write to, which `variable` names. It must exist.
+    pub fn data(self, variable: impl Into<String>, folder: impl AsRef<Path>) -> Self {
+        Self { data: Some((variable.into(), folder.as_ref().to_owned())), ..self }
+    }
+
+    /// Passes in a copy of `descriptor`, whose number `variable` holds.
+    pub fn inherit(mut self, variable: impl Into<String>, descriptor: impl AsFd) -> io::Result<Self> {
+        let copy = above_the_shells(descriptor)?;
+        self.env.insert(variable.into(), copy.as_raw_fd().to_string());
+        self.descriptors.push(copy);
+        Ok(self)
+    }
+
     pub(crate) fn check(&self) -> Result<(), SpawnError> {
         if self.argv.first().is_none_or(String::is_empty) {
             return Err(SpawnError::NoCommand);
@@ -64,7 +88,7 @@ impl Program {
             name.starts_with(|first: char| !first.is_ascii_digit())
                 && name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
         };
-        match self.env.keys().find(|name| !is_name(name)) {
+        match self.env.keys().chain(self.data.iter().map(|(variable, _)| variable)).find(|name| !is_name(name)) {
             Some(name) => Err(SpawnError::VariableName(name.clone())),
             None => Ok(()),
         }

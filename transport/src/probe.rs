@@ -23,7 +23,7 @@ use crate::{IceConfig, Papers, Tunnel, TunnelDialer, webrtc};
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 /// What [`probe`] found.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Probe {
     /// Those that a link would bind.

@@ -10,9 +10,11 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use troupe_protocol::wire::actr::{Direction, RpcEnvelope};
 
+use crate::hosting::channel::Halves;
+use crate::hosting::wire::{self, Kind};
 use crate::payload::within_limit;
 use crate::session::Session;
-use crate::stream::{StreamSide, WINDOW_BYTES};
+use crate::stream::{Carrier, StreamSide, WINDOW_BYTES};
 use crate::{DataChunk, Error, ErrorKind, Lane, Method, Payload, Receiver, Result, Sender, Target, TraceContext};
 
 /// actr's default, for a call and for the opening of a stream.
@@ -25,17 +27,19 @@ const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_m
 impl Target {
     /// A call to a unary method. Generated clients are made of this and the three below.
     pub fn unary<I: Payload, O: Payload>(&self, method: Method, request: I) -> Request<O> {
-        Request(self.order(method, Some(request.into_bytes())), PhantomData)
+        Request(self.order(method.of_kind(Kind::Unary), Some(request.into_bytes())), PhantomData)
     }
 
     /// Opens a stream of requests that gets one reply.
     pub fn client_stream<I: Payload, O: Payload>(&self, method: Method) -> Opening<(Sender<I>, Reply<O>)> {
-        Opening(self.order(method, None), |sender, receiver| (sender.cast(), Reply(receiver.cast())))
+        Opening(self.order(method.of_kind(Kind::ClientStream), None), |sender, receiver| {
+            (sender.cast(), Reply(receiver.cast()))
+        })
     }
 
     /// Sends one request that gets a stream of replies.
     pub fn server_stream<I: Payload, O: Payload>(&self, method: Method, request: I) -> Opening<Receiver<O>> {
-        Opening(self.order(method, Some(request.into_bytes())), |sender, receiver| {
+        Opening(self.order(method.of_kind(Kind::ServerStream), Some(request.into_bytes())), |sender, receiver| {
             sender.finish();
             receiver.cast()
         })
@@ -43,7 +47,12 @@ impl Target {
 
     /// Opens a stream each way.
     pub fn two_way<I: Payload, O: Payload>(&self, method: Method) -> Opening<(Sender<I>, Receiver<O>)> {
-        Opening(self.order(method, None), |sender, receiver| (sender.cast(), receiver.cast()))
+        Opening(self.order(method.of_kind(Kind::TwoWay), None), |sender, receiver| (sender.cast(), receiver.cast()))
+    }
+
+    /// Opens a stream of whatever kind `method` is.
+    pub(crate) fn raw_stream(&self, method: Method, request: Option<Bytes>) -> Opening<Halves> {
+        Opening(self.order(method, request), |sender, receiver| (sender.cast(), receiver.cast()))
     }
 
     /// Sends one of actr's plain chunks on a stream lane, to whoever listens there for its stream id; see
@@ -53,6 +62,11 @@ impl Target {
             return Err(Error::invalid("chunks travel on Lane::StreamReliable or Lane::StreamLatencyFirst"));
         }
         let chunk = &DataChunk { payload: within_limit(chunk.payload)?, direction: None, ..chunk };
+        if let Some(guest) = self.node.guest() {
+            let departure =
+                wire::Departure { target: Some(self.to_frame()), lane: lane as i32, chunk: Some(chunk.clone()) };
+            return guest.ask("SendChunk", departure).await;
+        }
         self.first_to_start(|session| async move { session.send(lane, chunk.clone()).await }).await
     }
 
@@ -78,7 +92,6 @@ impl Order {
     where
         F: Future<Output = Result<T>>,
     {
-        self.payload.clone().map(within_limit).transpose().map_err(Error::before_start)?;
         let tries = async {
             let mut outcome = self.target.first_to_start(&attempt).await;
             for pause in RETRY_PAUSES.into_iter().filter(|_| self.method.idempotent) {
@@ -91,10 +104,21 @@ impl Order {
             }
             outcome
         };
-        tokio::time::timeout_at(deadline, tries).await.unwrap_or_else(|_| {
+        self.by(deadline, tries).await
+    }
+
+    async fn by<T>(&self, deadline: Instant, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.payload.clone().map(within_limit).transpose().map_err(Error::before_start)?;
+        tokio::time::timeout_at(deadline, work).await.unwrap_or_else(|_| {
             let (route, timeout) = (&self.method.route, self.timeout.unwrap_or(DEFAULT_TIMEOUT));
             Err(Error::new(ErrorKind::TimedOut, format_args!("{route} got no answer within {timeout:?}")))
         })
+    }
+
+    /// For a hosted program, whose host chooses the instance and tries again.
+    fn frame(&self, deadline: Option<Instant>) -> wire::Call {
+        let call = wire::Call::new(&self.method, self.payload.clone().unwrap_or_default(), deadline);
+        wire::Call { target: Some(self.target.to_frame()), ..call }
     }
 
     fn envelope(&self, direction: Direction, deadline: Option<Instant>) -> RpcEnvelope {
@@ -128,7 +152,7 @@ impl Order {
         let request = self.envelope(Direction::Request, deadline);
         let request = RpcEnvelope { opens_stream: Some(true), credit: Some(WINDOW_BYTES), ..request };
         let (id, lane) = (request.request_id.clone(), self.method.request_lane());
-        let side = StreamSide { session: session.clone(), id, direction: Direction::Request, deadline };
+        let side = StreamSide { carrier: Carrier::Link(session.clone(), id), direction: Direction::Request, deadline };
         let (sender, receiver, feed) = side.open(&self.method);
         let (call, started) = session.expect(&request.request_id, lane, Some(feed))?;
         session.send(lane, request).await?;
@@ -137,7 +161,7 @@ impl Order {
     }
 }
 
-async fn answered(answer: oneshot::Receiver<Result<Bytes>>) -> Result<Bytes> {
+pub(crate) async fn answered(answer: oneshot::Receiver<Result<Bytes>>) -> Result<Bytes> {
     answer.await.unwrap_or_else(|_| Err(Error::unavailable("this node has stopped")))
 }
 
@@ -154,11 +178,15 @@ impl<O> Request<O> {
 
     /// Sends the request as a tell: this returns once it is on its way, and no reply or error comes back.
     pub async fn tell(self) -> Result<()> {
-        let order = &self.0;
+        let (order, deadline) = (&self.0, self.0.deadline());
+        if let Some(guest) = order.target.node.guest() {
+            let tell = wire::Call { tell: true, ..order.frame(Some(deadline)) };
+            return order.by(deadline, guest.channel.call(tell)).await.map(drop);
+        }
         let tell = |session: Arc<Session>| async move {
             session.send(order.method.request_lane(), order.envelope(Direction::Tell, None)).await
         };
-        order.carry_out(order.deadline(), tell).await
+        order.carry_out(deadline, tell).await
     }
 }
 
@@ -170,7 +198,10 @@ impl<O: Payload> IntoFuture for Request<O> {
         let order = self.0;
         Box::pin(async move {
             let deadline = order.deadline();
-            O::from_bytes(order.carry_out(deadline, |session| order.call(session, deadline)).await?)
+            O::from_bytes(match order.target.node.guest() {
+                Some(guest) => order.by(deadline, guest.channel.call(order.frame(Some(deadline)))).await?,
+                None => order.carry_out(deadline, |session| order.call(session, deadline)).await?,
+            })
         })
     }
 }
@@ -196,6 +227,13 @@ impl<T: 'static> IntoFuture for Opening<T> {
         Box::pin(async move {
             let deadline = order.deadline();
             let stream_deadline = order.timeout.map(|_| deadline);
+            if let Some(guest) = order.target.node.guest() {
+                let opening = guest.channel.open(order.frame(stream_deadline), stream_deadline);
+                return order
+                    .by(deadline, opening)
+                    .await
+                    .map(|(sender, receiver)| shape(sender.cast(), receiver.cast()));
+            }
             let (sender, receiver) = order.carry_out(deadline, |session| order.open(session, stream_deadline)).await?;
             Ok(shape(sender, receiver))
         })

@@ -7,11 +7,13 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::wire::actr::requirement::Condition;
 use troupe_protocol::wire::actr::route_candidates_request::NodeSelectionCriteria;
+use troupe_protocol::wire::actr::route_candidates_response::RouteCandidatesOk;
 use troupe_protocol::wire::actr::{Requirement, RouteCandidatesRequest, ServiceSpec};
 
-use super::Candidates;
+use super::{Candidates, Connection};
+use crate::hosting::wire;
 use crate::session::Session;
-use crate::{ActrId, ActrType, Availability, Dependencies, Error, Location, Node, Path, Peer, Ranking, Result};
+use crate::{ActrId, ActrType, Availability, Dependencies, Error, Location, Node, Ranking, Result};
 
 /// How many instances one call tries at most.
 const SHORTLIST: u32 = 8;
@@ -36,6 +38,8 @@ enum Aim {
 struct Pool {
     query: RouteCandidatesRequest,
     sticky: bool,
+    /// Tells sticky targets apart for a host.
+    number: u64,
     shortlist: Arc<Mutex<Shortlist>>,
     /// Lets the first of many calls ask the server for all of them.
     fetching: tokio::sync::Mutex<()>,
@@ -51,7 +55,7 @@ struct Shortlist {
 impl Pool {
     fn new(query: RouteCandidatesRequest, sticky: bool) -> Arc<Self> {
         let (shortlist, fetching, refreshing) = Default::default();
-        Arc::new(Self { query, sticky, shortlist, fetching, refreshing })
+        Arc::new(Self { query, sticky, number: rand::random::<u64>() | 1, shortlist, fetching, refreshing })
     }
 
     fn best_untried(&self, tried: &[ActrId]) -> Option<ActrId> {
@@ -163,14 +167,24 @@ impl Target {
 
     /// Asks the server for up to `limit` instances (at most 1,000), and why it left out others.
     pub async fn candidates(&self, limit: u32) -> Result<Candidates> {
+        self.search(limit).await.map(Into::into)
+    }
+
+    pub(crate) async fn search(&self, limit: u32) -> Result<RouteCandidatesOk> {
         let mut query = self.pool()?.query.clone();
+        if let Some(guest) = self.node.guest() {
+            return guest.ask("Candidates", wire::Search { target: Some(self.to_frame()), limit }).await;
+        }
         query.criteria.get_or_insert_default().candidate_count = limit;
-        self.node.route(query).await
+        self.node.core()?.route(query).await
     }
 
     /// Waits until an instance that meets the requirements is online.
     pub async fn online(&self) -> Result<()> {
-        let mut arrivals = self.node.watch_arrivals(&self.pool()?.query.target_type).await?;
+        if let Some(guest) = self.node.guest() {
+            return guest.ask("Online", self.to_frame()).await;
+        }
+        let mut arrivals = self.node.core()?.watch_arrivals(&self.pool()?.query.target_type).await?;
         while self.candidates(1).await?.ranked.is_empty() {
             let _ = tokio::time::timeout(RECHECK_WHILE_WAITING, arrivals.changed()).await;
         }
@@ -179,17 +193,47 @@ impl Target {
 
     /// The schema that an instance of the type has published.
     pub async fn schema(&self) -> Result<ServiceSpec> {
+        if let Some(guest) = self.node.guest() {
+            return guest.ask("Schema", self.to_frame()).await;
+        }
         let actr_type = match &self.aim {
             Aim::Instance(id) => &id.r#type,
             Aim::Type(pool) => &pool.query.target_type,
         };
-        self.node.schema_of(actr_type).await
+        self.node.core()?.uplink.schema_of(actr_type).await
     }
 
     /// Opens the link now, rather than at the first call.
     pub async fn connect(&self) -> Result<Connection> {
-        let session = self.first_to_start(async |session| Ok(session)).await?;
-        Ok(Connection { session })
+        match self.node.guest() {
+            Some(guest) => Connection::through(guest, self.to_frame()).await,
+            None => self.first_to_start(async |session| Ok(Connection::on(session))).await,
+        }
+    }
+
+    pub(super) fn to_frame(&self) -> wire::Target {
+        match &self.aim {
+            Aim::Instance(id) => wire::Target { address: id.to_string(), ..wire::Target::default() },
+            Aim::Type(pool) => wire::Target {
+                address: pool.query.target_type.to_string(),
+                sticky: if pool.sticky { pool.number } else { 0 },
+                requirements: pool.query.requirements.clone(),
+                criteria: pool.query.criteria.clone(),
+                near: pool.query.client_location.clone(),
+                fingerprint: pool.query.client_fingerprint.clone(),
+            },
+        }
+    }
+
+    pub(crate) fn from_frame(node: &Node, frame: wire::Target) -> Result<Self> {
+        let target = node.target(frame.address)?.with_query(|query| {
+            let criteria =
+                frame.criteria.map(|criteria| NodeSelectionCriteria { candidate_count: SHORTLIST, ..criteria });
+            query.criteria = criteria.or(query.criteria.take());
+            (query.requirements, query.client_location) = (frame.requirements, frame.near);
+            query.client_fingerprint = frame.fingerprint;
+        });
+        Ok(if frame.sticky == 0 { target } else { target.sticky() })
     }
 
     fn pool(&self) -> Result<&Pool> {
@@ -249,27 +293,5 @@ impl Target {
             *pool.shortlist.lock() = Shortlist { ranked, fetched: Some(Instant::now()) };
         }
         pool.best_untried(tried).ok_or_else(|| found.why_none(&pool.query.target_type, &self.node.id().r#type))
-    }
-}
-
-/// An open link to one instance.
-pub struct Connection {
-    session: Arc<Session>,
-}
-
-impl Connection {
-    /// Who is at the other end, as proved on the link.
-    pub fn peer(&self) -> &Peer {
-        self.session.peer()
-    }
-
-    /// Whether packets now go straight to the peer, through a relay, or through memory.
-    pub async fn path(&self) -> Path {
-        self.session.link.path().await
-    }
-
-    /// Waits until the link has ended, and says why it did.
-    pub async fn closed(&self) -> Error {
-        Error::of_link(&self.session.link.closed().await, &self.peer().id)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 
 use troupe_protocol::wire::actr::RegisterRequest;
 use troupe_protocol::wire::actr::acl_rule::SourceRealm;
@@ -10,6 +11,7 @@ use troupe_transport::IceConfig;
 use troupe_uplink::Enrolment;
 
 use super::{Node, schema};
+use crate::hosting::{DATA_VARIABLE, is_hosted};
 use crate::{ActrType, Advert, Error, Result, Service};
 
 /// Describes a [`Node`]. A mistake in any step is reported by [`NodeBuilder::start`].
@@ -145,9 +147,27 @@ impl NodeBuilder {
         Self { dial_websockets, ..self }
     }
 
+    /// Makes and names a folder that lasts across restarts: the one that the host provides, or with no host
+    /// `data/MANUFACTURER/NAME` in `$TROUPE_HOME`.
+    pub fn data_folder(&self) -> Result<PathBuf> {
+        if let Some(folder) = std::env::var_os(DATA_VARIABLE).filter(|_| is_hosted()) {
+            return Ok(folder.into());
+        }
+        let ActrType { manufacturer, name, .. } = self.actr_type.clone()?;
+        let folder = troupe_uplink::default_home()?.join("data").join(manufacturer).join(name);
+        troupe_uplink::api::create_private_dir(&folder)?;
+        Ok(folder)
+    }
+
     /// Registers, and returns once other actors can find this one.
-    pub async fn start(self) -> Result<Node> {
-        self.start_linked(None).await
+    ///
+    /// In a program that `troupe run` has started, the host registers instead, with its own key, enrolment and
+    /// network settings. Such a program can start one node.
+    pub async fn start(mut self) -> Result<Node> {
+        match self.start_hosted().await? {
+            Some(hosted) => Ok(hosted),
+            None => self.start_linked(None).await,
+        }
     }
 
     /// What the actor registers as, or the first mistake in its description.

@@ -96,6 +96,8 @@ impl Core {
         let mut grants = credentials.watch();
         loop {
             self.endpoint.set_papers(papers(&grants.borrow_and_update()));
+            // A host passes the new credential on to its program.
+            self.reported.send_modify(|_| {});
             if grants.changed().await.is_err() {
                 return;
             }

@@ -6,9 +6,9 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use troupe_protocol::PublicKey;
 use troupe_protocol::wire::actr::route_candidates_response::RouteCandidatesOk;
 use troupe_protocol::wire::actr::{Ping, RouteCandidatesRequest};
+use troupe_protocol::{PublicKey, SecretKey};
 use troupe_transport::{Endpoint, IceConfig, Link, LinkError};
 
 use super::uplink::Uplink;
@@ -27,7 +27,8 @@ static NEIGHBOURS: Mutex<BTreeMap<(PublicKey, ActrId), Weak<Core>>> = Mutex::new
 pub(crate) struct Core {
     pub(crate) id: ActrId,
     pub(crate) root: PublicKey,
-    pub(super) uplink: Uplink,
+    pub(super) key: SecretKey,
+    pub(crate) uplink: Uplink,
     pub(super) endpoint: Endpoint,
     pub(super) ice: IceConfig,
     pub(super) in_memory: bool,

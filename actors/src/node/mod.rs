@@ -9,39 +9,41 @@ mod tunnel;
 mod uplink;
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 pub use builder::NodeBuilder;
+use bytes::Bytes;
 pub(crate) use linked::Core;
-use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::AIdCredential;
-use troupe_protocol::wire::actr::{RouteCandidatesRequest, ServiceSpec};
+use troupe_protocol::wire::actr::RouteCandidatesRequest;
 use troupe_transport::Probe;
 
+use crate::hosting::guest::Guest;
+use crate::hosting::wire;
 use crate::session::Session;
-use crate::{ActrId, ActrType, Advert, Candidates, Chunks, Dependencies, Error, Lifecycle, Result, Target};
+use crate::{ActrId, ActrType, Advert, Candidates, Chunks, Dependencies, Error, Lifecycle, PublicKey, Result, Target};
 
 /// How long a shutdown waits for calls that were already taken.
-const DRAIN_TIME: Duration = Duration::from_secs(10);
+pub(crate) const DRAIN_TIME: Duration = Duration::from_secs(10);
 
 /// A running actor. Clones share it; it stops at [`Node::shutdown`] or with its last clone.
 #[derive(Clone)]
 pub struct Node(Arc<Owner>);
 
 struct Owner {
-    core: Arc<Core>,
-    _driver: AbortOnDropHandle<()>,
+    engine: Engine,
+    driver: OnceLock<AbortOnDropHandle<()>>,
     /// actr callees tell requests apart by id alone, so ours start with something random.
     request_prefix: u64,
     requests: AtomicU64,
 }
 
-impl Owner {
-    fn new(core: Arc<Core>, driver: AbortOnDropHandle<()>) -> Self {
-        Self { core, _driver: driver, request_prefix: rand::random(), requests: 0.into() }
-    }
+/// Who holds the key and the links: this process, or its host.
+pub(crate) enum Engine {
+    Linked(Arc<Core>),
+    Hosted(Arc<Guest>),
 }
 
 #[derive(Clone)]
@@ -53,7 +55,7 @@ impl WeakNode {
     }
 }
 
-fn stopped() -> Error {
+pub(crate) fn stopped() -> Error {
     Error::unavailable("this node has stopped").before_start()
 }
 
@@ -69,23 +71,55 @@ impl Node {
     }
 
     pub fn id(&self) -> &ActrId {
-        &self.0.core.id
+        match &self.0.engine {
+            Engine::Linked(core) => &core.id,
+            Engine::Hosted(guest) => &guest.id,
+        }
+    }
+
+    /// The pinned key that every credential of this network leads back to.
+    pub fn root_key(&self) -> PublicKey {
+        match &self.0.engine {
+            Engine::Linked(core) => core.root,
+            Engine::Hosted(guest) => guest.root,
+        }
     }
 
     /// The current credential, with its chain to the root key.
     pub fn credential(&self) -> AIdCredential {
-        self.0.core.uplink.papers().credential
+        match &self.0.engine {
+            Engine::Linked(core) => core.uplink.papers().credential,
+            Engine::Hosted(guest) => guest.credential(),
+        }
+    }
+
+    /// Signs with the key that [`Node::credential`] names. The signature fits that `purpose` alone, and never
+    /// proves an identity; [`is_signed_by`](crate::is_signed_by) checks it.
+    pub async fn sign(&self, purpose: &str, message: &[u8]) -> Result<Bytes> {
+        match &self.0.engine {
+            Engine::Linked(core) => Ok(crate::signing::sign(&core.key, purpose, message)),
+            Engine::Hosted(guest) => {
+                let statement = wire::Statement { purpose: purpose.to_owned(), message: message.to_vec().into() };
+                Ok(guest.ask::<wire::Signature>("Sign", statement).await?.signature)
+            }
+        }
     }
 
     /// `Running`; `Crashing` from a panic until the restart, and `Constructing` during it; `Destructing` during a
     /// shutdown, and `Halted` after it. Callers see it in [`Candidate::lifecycle`](crate::Candidate::lifecycle).
     pub fn lifecycle(&self) -> Lifecycle {
-        self.0.core.lifecycle()
+        match &self.0.engine {
+            Engine::Linked(core) => core.lifecycle(),
+            Engine::Hosted(guest) => guest.lifecycle(),
+        }
     }
 
     /// `Broken` while a type named to [`NodeBuilder::depends_on`] is not online, and else what the advert says.
     pub fn dependencies(&self) -> Dependencies {
-        self.0.core.dependencies()
+        match &self.0.engine {
+            Engine::Linked(core) => core.dependencies(),
+            Engine::Hosted(guest) => guest.dependencies(),
+        }
     }
 
     /// Addresses a type, as in `acme:Echo:1`, or one instance, as in `1a7@7/acme:Echo:1`.
@@ -100,28 +134,48 @@ impl Node {
 
     /// The types that are online and admit this node, in order.
     pub async fn types(&self) -> Result<Vec<ActrType>> {
-        self.0.core.uplink.types().await
+        match &self.0.engine {
+            Engine::Linked(core) => core.uplink.types().await,
+            Engine::Hosted(guest) => {
+                let listed: wire::TypeList = guest.ask("Types", wire::Nothing {}).await?;
+                listed.types.iter().map(|actr_type| Ok(actr_type.parse()?)).collect()
+            }
+        }
     }
 
-    /// Tries each STUN and TURN server that links would use.
+    /// Tries each STUN and TURN server that links would use. A hosted program has no links, and finds nothing.
     pub async fn probe(&self) -> Probe {
-        troupe_transport::probe(&self.0.core.uplink.papers(), &self.0.core.ice).await
+        match &self.0.engine {
+            Engine::Linked(core) => troupe_transport::probe(&core.uplink.papers(), &core.ice).await,
+            Engine::Hosted(_) => Probe::default(),
+        }
     }
 
     /// Replaces what this actor says about itself, and tells the server at once.
     pub fn advertise(&self, advert: Advert) {
-        *self.0.core.advert.lock() = advert;
-        self.0.core.report();
+        match &self.0.engine {
+            Engine::Linked(core) => {
+                *core.advert.lock() = advert;
+                core.report();
+            }
+            Engine::Hosted(guest) => guest.advertise(advert),
+        }
     }
 
     /// Listens for actr's plain chunks under `stream_id`, from the peers that the ACL admits.
     pub fn chunks(&self, stream_id: &str) -> Result<Chunks> {
-        self.0.core.reception.chunks.listen(stream_id)
+        match &self.0.engine {
+            Engine::Linked(core) => core.reception.chunks.listen(stream_id),
+            Engine::Hosted(guest) => guest.listen(stream_id),
+        }
     }
 
     /// Waits until the node has stopped: with an error if it was revoked, or replaced by another process.
     pub async fn stopped(&self) -> Result<()> {
-        let mut stopped = self.0.core.stopped.subscribe();
+        let mut stopped = match &self.0.engine {
+            Engine::Linked(core) => core.stopped.subscribe(),
+            Engine::Hosted(guest) => guest.stopped.subscribe(),
+        };
         let outcome = stopped.wait_for(Option::is_some).await;
         outcome.ok().and_then(|outcome| outcome.clone()).unwrap_or(Ok(()))
     }
@@ -137,25 +191,53 @@ impl Node {
         }
     }
 
+    /// Refuses new calls, so that they go to other instances, and waits until those that were taken are answered.
+    /// The node can still make calls of its own.
+    pub async fn drain(&self) {
+        match &self.0.engine {
+            Engine::Linked(core) => core.drain().await,
+            Engine::Hosted(guest) => guest.drain().await,
+        }
+    }
+
     /// Leaves the ranking, gives calls that were already taken ten seconds to finish, and closes the links.
     pub async fn shutdown(&self) {
-        self.0.core.shutdown().await;
+        match &self.0.engine {
+            Engine::Linked(core) => core.shutdown().await,
+            Engine::Hosted(guest) => guest.shutdown().await,
+        }
+    }
+
+    /// `make` gives the engine and the task that drives it.
+    pub(crate) fn new<F: Future<Output = ()> + Send + 'static>(make: impl FnOnce(WeakNode) -> (Engine, F)) -> Self {
+        let mut driver = None;
+        let owner = Arc::new_cyclic(|owner| {
+            let (engine, task) = make(WeakNode(owner.clone()));
+            driver = Some(task);
+            Owner { engine, driver: OnceLock::new(), request_prefix: rand::random(), requests: 0.into() }
+        });
+        // Only now can a handler reach its node.
+        driver.map(|task| owner.driver.set(AbortOnDropHandle::new(tokio::spawn(task))));
+        Self(owner)
+    }
+
+    pub(crate) fn guest(&self) -> Option<&Guest> {
+        if let Engine::Hosted(guest) = &self.0.engine { Some(guest) } else { None }
+    }
+
+    pub(crate) fn core(&self) -> Result<&Core> {
+        match &self.0.engine {
+            Engine::Linked(core) => Ok(core),
+            Engine::Hosted(_) => Err(Error::invalid("a hosted program has no links of its own")),
+        }
     }
 
     pub(crate) async fn route(&self, query: RouteCandidatesRequest) -> Result<Candidates> {
-        Ok(self.0.core.route(query).await?.into())
-    }
-
-    pub(crate) async fn schema_of(&self, actr_type: &ActrType) -> Result<ServiceSpec> {
-        self.0.core.uplink.schema_of(actr_type).await
-    }
-
-    pub(crate) async fn watch_arrivals(&self, actr_type: &ActrType) -> Result<watch::Receiver<()>> {
-        self.0.core.watch_arrivals(actr_type).await
+        Ok(self.core()?.route(query).await?.into())
     }
 
     pub(crate) async fn session(&self, id: &ActrId) -> Result<Arc<Session>> {
-        self.0.core.session(id).await
+        self.core()?.session(id).await
     }
 
     pub(crate) fn next_request_id(&self) -> String {

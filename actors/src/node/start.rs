@@ -5,7 +5,6 @@ use std::sync::{Arc, OnceLock, Weak};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::wire::actr::RegisterRequest;
 use troupe_protocol::{PublicKey, SecretKey};
 use troupe_transport::{Endpoint, EndpointConfig, Papers};
@@ -14,7 +13,7 @@ use troupe_uplink::{Credentials, Enrolment, Membership};
 
 use super::drive::{Inputs, drive};
 use super::uplink::{Uplink, papers};
-use super::{Core, Node, NodeBuilder, Owner, WeakNode, tunnel};
+use super::{Core, Engine, Node, NodeBuilder, tunnel};
 use crate::advert::Load;
 use crate::serve::{Mailbox, Reception, check_acl};
 use crate::{Error, Result, TestNetwork};
@@ -66,11 +65,12 @@ impl NodeBuilder {
         };
 
         let id = uplink.papers().identity.id;
-        let node = Node(Arc::new_cyclic(|owner| {
+        let node = Node::new(|node| {
             let core = Arc::new(Core {
-                reception: Reception::new(id.clone(), acl, mailbox, WeakNode(owner.clone())),
+                reception: Reception::new(id.clone(), acl, mailbox, node),
                 id,
                 root,
+                key,
                 uplink,
                 endpoint,
                 in_memory: self.in_memory && !self.ice.relay_only,
@@ -87,9 +87,9 @@ impl NodeBuilder {
                 stopped: watch::Sender::new(None),
             });
             core.meet_neighbours();
-            Owner::new(core.clone(), AbortOnDropHandle::new(tokio::spawn(drive(core, inputs))))
-        }));
-        node.0.core.check_dependencies().await?;
+            (Engine::Linked(core.clone()), drive(core, inputs))
+        });
+        node.core()?.check_dependencies().await?;
         Ok(node)
     }
 

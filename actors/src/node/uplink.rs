@@ -14,7 +14,7 @@ use crate::{ActrType, Result};
 /// The most types that the server lists.
 const MAX_TYPES: u32 = 1000;
 
-pub(super) enum Uplink {
+pub(crate) enum Uplink {
     Server { credentials: Credentials, signaling: Arc<Signaling> },
     Test(Box<Presence>),
 }
@@ -63,7 +63,7 @@ impl Uplink {
         Ok(types)
     }
 
-    pub(super) async fn schema_of(&self, actr_type: &ActrType) -> Result<ServiceSpec> {
+    pub(crate) async fn schema_of(&self, actr_type: &ActrType) -> Result<ServiceSpec> {
         match self {
             Self::Server { signaling, .. } => Ok(signaling.service_spec(&actr_type.to_string()).await?),
             Self::Test(presence) => presence.schema_of(actr_type),

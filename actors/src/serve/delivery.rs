@@ -18,6 +18,7 @@ use troupe_protocol::wire::actr::RpcEnvelope;
 use super::mailbox::{Route, Seat};
 use super::recent::{Recent, RequestKey};
 use super::service::Input;
+use crate::hosting::channel::Responder;
 use crate::payload::within_limit;
 use crate::session::ServedCall;
 use crate::stream::{StreamSide, WINDOW_BYTES};
@@ -37,19 +38,25 @@ pub(super) struct Delivery {
     pub(super) lane: Lane,
     pub(super) input: Input,
     pub(super) trace: Option<TraceContext>,
-    pub(super) seat: (Seat, OwnedSemaphorePermit),
+    pub(super) seat: (Seat, Option<OwnedSemaphorePermit>),
     pub(super) answer: Answer,
+    pub(super) unanswered: TaskTrackerToken,
 }
 
 /// Where a call's result goes.
-pub(super) struct Answer {
+#[allow(clippy::large_enum_variant, reason = "a node has only one kind")]
+pub(super) enum Answer {
+    Link(OnLink),
+    Host(Responder),
+}
+
+pub(super) struct OnLink {
     pub(super) served: ServedCall,
     /// The response, but for its result. A tell has none.
     pub(super) response: Option<RpcEnvelope>,
     pub(super) stream: Option<StreamSide>,
     pub(super) recent: Arc<Mutex<Recent>>,
     pub(super) key: RequestKey,
-    pub(super) _unanswered: TaskTrackerToken,
 }
 
 pub(super) fn with_result(response: RpcEnvelope, result: Result<Bytes>) -> RpcEnvelope {
@@ -67,10 +74,11 @@ impl Delivery {
             free_slot(Outcome::Skipped);
             return self.skip();
         }
-        let Self { route, input, trace, seat, answer, .. } = self;
+        let Self { route, input, trace, seat, answer, unanswered: _until_answered, .. } = self;
         drop(seat);
-        if let Some(stream) = &answer.stream {
-            stream.grant(WINDOW_BYTES);
+        match &answer {
+            Answer::Link(link) => link.stream.iter().for_each(|stream| stream.grant(WINDOW_BYTES)),
+            Answer::Host(responder) => responder.start(),
         }
         let name = &*route.handler.method.route;
         let trace_id = trace.as_ref().map(TraceContext::trace_id);
@@ -83,7 +91,11 @@ impl Delivery {
         free_slot(if result.is_ok() { Outcome::Returned } else { Outcome::Panicked });
         // What a panic says stays in the callee's log.
         let panicked = |_| Err(Error::new(ErrorKind::Internal, format_args!("the handler of {name} panicked")));
-        answer.give(result.unwrap_or_else(panicked).and_then(within_limit).map_err(Error::after_start)).await;
+        let result = result.unwrap_or_else(panicked).and_then(within_limit).map_err(Error::after_start);
+        match answer {
+            Answer::Link(link) => link.give(result).await,
+            Answer::Host(responder) => responder.give(result).await,
+        }
     }
 
     pub(super) fn skip(self) {
@@ -91,10 +103,9 @@ impl Delivery {
     }
 
     pub(super) fn refuse(self, why: Error) {
-        let refusal = Err(why.before_start());
-        self.answer.recent.lock().answer(&self.answer.key, &refusal);
-        if let Some(response) = self.answer.response {
-            self.answer.served.session.post(Lane::RpcReliable, &with_result(response, refusal));
+        match self.answer {
+            Answer::Link(link) => link.refuse(why),
+            Answer::Host(responder) => responder.refuse(why),
         }
     }
 }
@@ -112,7 +123,15 @@ async fn until_abandoned(handler: LocalBoxFuture<'static, Result<Bytes>>, call: 
     }
 }
 
-impl Answer {
+impl OnLink {
+    fn refuse(self, why: Error) {
+        let refusal = Err(why.before_start());
+        self.recent.lock().answer(&self.key, &refusal);
+        if let Some(response) = self.response {
+            self.served.session.post(Lane::RpcReliable, &with_result(response, refusal));
+        }
+    }
+
     async fn give(self, result: Result<Bytes>) {
         if let Some(stream) = &self.stream {
             return stream.end(result.as_ref().err());

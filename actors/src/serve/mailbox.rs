@@ -136,6 +136,11 @@ impl Mailbox {
         }
     }
 
+    /// For a host, whose actor is in whatever state its program is in.
+    pub(crate) fn enter(&self, lifecycle: Lifecycle) {
+        self.gauges.enter(lifecycle);
+    }
+
     pub(crate) async fn load_changed(&self) {
         self.gauges.changed.notified().await;
     }

@@ -2,6 +2,7 @@
 
 mod call;
 mod delivery;
+mod from_host;
 mod host;
 mod mailbox;
 mod recent;
@@ -11,4 +12,5 @@ mod service;
 pub use call::Call;
 pub(crate) use mailbox::Mailbox;
 pub(crate) use reception::{Reception, check_acl};
+pub(crate) use service::Input;
 pub use service::{Service, ServiceBuilder};

@@ -9,14 +9,14 @@ use troupe_protocol::wire::actr::{Direction, RpcEnvelope};
 use troupe_protocol::{Acl, ActrId, printable};
 
 use super::Mailbox;
-use super::delivery::{Answer, Delivery, with_result};
+use super::delivery::{Answer, Delivery, OnLink, with_result};
 use super::mailbox::Route;
 use super::recent::{Recent, RequestKey};
 use super::service::Input;
 use crate::chunks::Listeners;
 use crate::node::WeakNode;
 use crate::session::Session;
-use crate::stream::{StreamSide, cost};
+use crate::stream::{Carrier, StreamSide, cost};
 use crate::{Call, Error, ErrorKind, Lane, Peer, Result, TraceContext};
 
 /// A UUID has 36.
@@ -81,9 +81,8 @@ impl Reception {
         let payload = request.payload.take().unwrap_or_default();
         let timeout = u64::try_from(request.timeout_ms).ok().filter(|&ms| ms > 0 && response.is_some());
         let deadline = timeout.and_then(|ms| now.checked_add(Duration::from_millis(ms)));
-        let stream = route.handler.streams.then(|| StreamSide {
-            session: session.clone(),
-            id: request.request_id.clone(),
+        let stream = route.handler.method.streams().then(|| StreamSide {
+            carrier: Carrier::Link(session.clone(), request.request_id.clone()),
             direction: Direction::Response,
             deadline,
         });
@@ -110,8 +109,9 @@ impl Reception {
             lane,
             input: Input { payload, streams, call },
             trace: trace.and_then(|parent| TraceContext::parse(parent, request.tracestate.as_deref())),
-            seat: (seat, share.memory),
-            answer: Answer { served, response, stream, recent: self.recent.clone(), key, _unanswered: mailbox.track() },
+            seat: (seat, Some(share.memory)),
+            answer: Answer::Link(OnLink { served, response, stream, recent: self.recent.clone(), key }),
+            unanswered: mailbox.track(),
         });
         Ok(())
     }
@@ -122,7 +122,7 @@ impl Reception {
         let (mailbox, route) = found.ok_or_else(|| {
             Error::new(ErrorKind::UnknownRoute, format_args!("{} has no method {}", self.id.r#type, name()))
         })?;
-        match (route.handler.streams, request.opens_stream() && request.direction() == Direction::Request) {
+        match (route.handler.method.streams(), request.opens_stream() && request.direction() == Direction::Request) {
             (true, false) => Err(Error::invalid(format_args!("{} is a streaming method; open a stream", name()))),
             (false, true) => Err(Error::invalid(format_args!("{} is no streaming method; make a call", name()))),
             _ => Ok((mailbox, route)),

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
+use crate::hosting::wire::Kind;
 use crate::{Call, Error, Method, Payload, Receiver, Result, Sender};
 
 /// A service, ready for [`NodeBuilder::serve`](crate::NodeBuilder::serve). Generated code makes one from an
@@ -21,16 +22,15 @@ pub struct Service {
 
 pub(super) struct Handler {
     pub(super) method: Method,
-    pub(super) streams: bool,
     pub(super) run: Arc<Run>,
 }
 
 type Run = dyn Fn(Rc<dyn Any>, Input) -> LocalBoxFuture<'static, Result<Bytes>> + Send + Sync;
 
-pub(super) struct Input {
-    pub(super) payload: Bytes,
-    pub(super) streams: Option<(Sender<()>, Receiver<()>)>,
-    pub(super) call: Call,
+pub(crate) struct Input {
+    pub(crate) payload: Bytes,
+    pub(crate) streams: Option<(Sender<()>, Receiver<()>)>,
+    pub(crate) call: Call,
 }
 
 impl Input {
@@ -46,6 +46,10 @@ impl Service {
     pub fn builder<S: 'static>(make: impl Fn() -> S + Send + 'static) -> ServiceBuilder<S> {
         let make = Box::new(move || Rc::new(make()) as Rc<dyn Any>);
         ServiceBuilder(Self { make, handlers: Vec::new(), schema: None }, PhantomData)
+    }
+
+    pub(crate) fn methods(&self) -> impl Iterator<Item = &Method> {
+        self.handlers.iter().map(|handler| &handler.method)
     }
 }
 
@@ -66,7 +70,7 @@ impl<S: 'static> ServiceBuilder<S> {
         method: Method,
         handle: impl AsyncFn(&S, I, Call) -> Result<O> + Send + Sync + 'static,
     ) -> Self {
-        self.add(method, false, async move |state, input| {
+        self.add(method.of_kind(Kind::Unary), async move |state, input| {
             handle(state, I::from_bytes(input.payload)?, input.call).await.map(O::into_bytes)
         })
     }
@@ -77,7 +81,7 @@ impl<S: 'static> ServiceBuilder<S> {
         method: Method,
         handle: impl AsyncFn(&S, Receiver<I>, Call) -> Result<O> + Send + Sync + 'static,
     ) -> Self {
-        self.add(method, true, async move |state, mut input| {
+        self.add(method.of_kind(Kind::ClientStream), async move |state, mut input| {
             let (requests, replies) = input.streams::<I, O>()?;
             replies.reliable().send(handle(state, requests, input.call).await?).await.map(|()| Bytes::new())
         })
@@ -89,7 +93,7 @@ impl<S: 'static> ServiceBuilder<S> {
         method: Method,
         handle: impl AsyncFn(&S, I, Sender<O>, Call) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
-        self.add(method, true, async move |state, mut input| {
+        self.add(method.of_kind(Kind::ServerStream), async move |state, mut input| {
             let (_, replies) = input.streams::<I, O>()?;
             handle(state, I::from_bytes(input.payload)?, replies, input.call).await.map(|()| Bytes::new())
         })
@@ -101,7 +105,7 @@ impl<S: 'static> ServiceBuilder<S> {
         method: Method,
         handle: impl AsyncFn(&S, Receiver<I>, Sender<O>, Call) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
-        self.add(method, true, async move |state, mut input| {
+        self.add(method.of_kind(Kind::TwoWay), async move |state, mut input| {
             let (requests, replies) = input.streams()?;
             handle(state, requests, replies, input.call).await.map(|()| Bytes::new())
         })
@@ -111,10 +115,9 @@ impl<S: 'static> ServiceBuilder<S> {
         self.0
     }
 
-    fn add(
+    pub(crate) fn add(
         mut self,
         method: Method,
-        streams: bool,
         handle: impl AsyncFn(&S, Input) -> Result<Bytes> + Send + Sync + 'static,
     ) -> Self {
         let handle = Arc::new(handle);
@@ -122,7 +125,7 @@ impl<S: 'static> ServiceBuilder<S> {
             let handle = handle.clone();
             Box::pin(async move { handle(state.downcast_ref().expect("the state is this service's"), input).await })
         });
-        self.0.handlers.push(Handler { method, streams, run });
+        self.0.handlers.push(Handler { method, run });
         self
     }
 }

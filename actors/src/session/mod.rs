@@ -48,14 +48,21 @@ struct Calls {
     inbound: HashMap<String, Inbound>,
 }
 
-struct Outbound {
+pub(crate) struct Outbound {
     /// Gets the reply, or for a stream an empty one as soon as the handler starts.
-    answer: Option<oneshot::Sender<Result<Bytes>>>,
-    feed: Option<Feed>,
+    pub(crate) answer: Option<oneshot::Sender<Result<Bytes>>>,
+    pub(crate) feed: Option<Feed>,
 }
 
 impl Outbound {
-    fn settle(self, outcome: Result<Bytes>) {
+    /// Notes that the handler of a stream has started.
+    pub(crate) fn start(&mut self) {
+        if let Some(started) = self.answer.take_if(|_| self.feed.is_some()) {
+            let _ = started.send(Ok(Bytes::new()));
+        }
+    }
+
+    pub(crate) fn settle(self, outcome: Result<Bytes>) {
         if let Some(feed) = self.feed {
             feed.close(outcome.clone().map(drop));
         }
@@ -65,13 +72,13 @@ impl Outbound {
     }
 }
 
-struct Inbound {
-    cancelled: CancellationToken,
-    feed: Option<Feed>,
+pub(crate) struct Inbound {
+    pub(crate) cancelled: CancellationToken,
+    pub(crate) feed: Option<Feed>,
 }
 
 impl Inbound {
-    fn cancel(self, why: Error) {
+    pub(crate) fn cancel(self, why: Error) {
         self.cancelled.cancel();
         if let Some(feed) = self.feed {
             feed.close(Err(why));

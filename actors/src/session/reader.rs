@@ -73,9 +73,7 @@ impl Session {
             let Some(call) = calls.outbound.get_mut(&envelope.request_id) else { return };
             let Some(feed) = &call.feed else { return };
             feed.grant(bytes);
-            if let Some(started) = call.answer.take() {
-                let _ = started.send(Ok(Bytes::new()));
-            }
+            call.start();
         } else if let Some(call) = calls.outbound.remove(&envelope.request_id) {
             drop(calls);
             let malformed = |what| Err(Error::new(ErrorKind::Decode, format_args!("{} {what}", self.peer().id)));
@@ -112,9 +110,7 @@ impl Session {
             Direction::Response if chunk.end() => {
                 let Some(mut call) = calls.outbound.remove(&chunk.stream_id) else { return };
                 // The end may overtake the first credit, which travels on another lane.
-                if let Some(started) = call.answer.take_if(|_| call.feed.is_some()) {
-                    let _ = started.send(Ok(Bytes::new()));
-                }
+                call.start();
                 return call.settle(outcome.map(|()| Bytes::new()));
             }
             Direction::Response => calls.outbound.get_mut(&chunk.stream_id).and_then(|call| call.feed.as_mut()),

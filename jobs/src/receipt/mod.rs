@@ -13,6 +13,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use statement::labelled;
 pub use statement::{Digests, Ending, Run, Statement, UnitType};
+use troupe_actors::{Node, RECEIPT_PURPOSE};
 use troupe_protocol::{AIdCredential, ActrType, CredentialError, Identity, MemberId, PublicKey, SecretKey, printable};
 
 use crate::CPU;
@@ -39,6 +40,8 @@ pub enum ReceiptError {
     OtherRoot(PublicKey),
     #[error("the receipt's signer is not to be believed: {0}")]
     Credential(#[from] CredentialError),
+    #[error("the receipt could not be signed: {0}")]
+    Unsigned(#[from] troupe_actors::Error),
 }
 
 /// A receipt as it is stored. [`Receipt::verify`] says whether it is true to its signatures.
@@ -114,7 +117,28 @@ impl Receipt {
         credential: &AIdCredential,
         root_key: PublicKey,
     ) -> Result<Self, ReceiptError> {
+        let mut receipt = Self::unsigned(job_id, client, run, credential, root_key)?;
+        receipt.signature = Signature::new(None, receipt.signature.key_id, key, &receipt.payload);
+        Ok(receipt)
+    }
+
+    /// Like [`Receipt::issue`], for a worker whose node or host keeps its key.
+    pub async fn issue_by(worker: &Node, job_id: &str, client: MemberId, run: Run) -> Result<Self, ReceiptError> {
+        let mut receipt = Self::unsigned(job_id, client, run, &worker.credential(), worker.root_key())?;
+        let payload = canonical::to_string(&receipt.payload);
+        receipt.signature.sig = worker.sign(RECEIPT_PURPOSE, payload.as_bytes()).await?.into();
+        Ok(receipt)
+    }
+
+    fn unsigned(
+        job_id: &str,
+        client: MemberId,
+        run: Run,
+        credential: &AIdCredential,
+        root_key: PublicKey,
+    ) -> Result<Self, ReceiptError> {
         let worker = credential.verify_chain(&root_key)?;
+        let public_key = worker.holder_key.ok_or(CredentialError::Malformed("it names no key"))?;
         let (device, unit_type) = match run.gpus.is_empty() {
             true => (CPU.to_owned(), UnitType::CpuSeconds),
             false => (run.gpus.join(","), UnitType::GpuSeconds),
@@ -148,7 +172,13 @@ impl Receipt {
             r#type: "receipt".into(),
             version: "1.0".into(),
             timestamp: iso_time(statement.completed_at),
-            signature: Signature::new(None, statement.worker_id, key, &payload),
+            signature: Signature {
+                role: None,
+                alg: ALGORITHM.into(),
+                key_id: statement.worker_id,
+                public_key,
+                sig: Vec::new(),
+            },
             payload,
             chain: Chain { root_key, credential: STANDARD.encode(credential.encode_to_vec()) },
             countersignatures: Vec::new(),
