@@ -3,6 +3,7 @@
 mod actors;
 mod demo;
 mod harness;
+mod hosting;
 mod identity;
 mod jobs;
 mod looking_around;

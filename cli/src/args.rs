@@ -8,7 +8,8 @@ use clap::{Args, Parser, Subcommand};
 use troupe_actors::{ActrType, Node, NodeBuilder};
 
 use crate::commands::{
-    admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, packing, publishing, receipt, serve, worker,
+    admin, call, challenge, demo, doctor, fingerprint, job, join, ls, new, packing, publishing, receipt, run, serve,
+    worker,
 };
 use crate::logging::LogArgs;
 use crate::values;
@@ -70,6 +71,8 @@ pub(crate) enum Command {
     Verify(packing::VerifyArgs),
     /// Tell the server of a package, so that members can run it
     Publish(publishing::PublishArgs),
+    /// Check a package, and host its program as an actor
+    Run(run::Args),
     /// Manage who may sign packages
     #[command(subcommand)]
     Manufacturer(publishing::ManufacturerCommand),

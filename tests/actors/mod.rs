@@ -1,6 +1,7 @@
 //! Nodes in the test's process, linked over WebRTC through a real server.
 
 mod calls;
+mod hosted;
 mod in_process;
 mod routing;
 mod streams;

@@ -8,6 +8,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use troupe_protocol::printable;
+use troupe_uplink::SignedManifest;
 
 use super::channel::{Arrived, Channel, MAX_CALLS, Unsent};
 use super::desk::Desk;
@@ -32,6 +33,13 @@ impl Host {
     /// those whom the program allows. A `schema` replaces the program's.
     pub fn new(node: NodeBuilder, schema: Option<ServiceSpec>) -> Self {
         Self { unstarted: Some(node), schema, started: None, current: watch::Sender::new(None) }
+    }
+
+    /// Registers as that package, and so stops when it is revoked.
+    #[must_use]
+    pub fn package(mut self, package: SignedManifest) -> Self {
+        self.unstarted = self.unstarted.map(|node| NodeBuilder { package: Some(package), ..node });
+        self
     }
 
     /// Waits up to `patience` for a program's first frame. For the first program, this also starts the actor.

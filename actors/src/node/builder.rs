@@ -8,7 +8,7 @@ use troupe_protocol::wire::actr::RegisterRequest;
 use troupe_protocol::wire::actr::acl_rule::SourceRealm;
 use troupe_protocol::{Acl, SecretKey};
 use troupe_transport::IceConfig;
-use troupe_uplink::Enrolment;
+use troupe_uplink::{Enrolment, SignedManifest};
 
 use super::{Node, schema};
 use crate::hosting::{DATA_VARIABLE, is_hosted};
@@ -29,6 +29,7 @@ pub struct NodeBuilder {
     pub(crate) dial_websockets: bool,
     pub(crate) depends_on: Vec<Result<ActrType>>,
     pub(crate) in_memory: bool,
+    pub(crate) package: Option<SignedManifest>,
 }
 
 impl NodeBuilder {
@@ -46,6 +47,7 @@ impl NodeBuilder {
             dial_websockets: false,
             depends_on: Vec::new(),
             in_memory: true,
+            package: None,
         }
     }
 

@@ -42,7 +42,12 @@ impl NodeBuilder {
             }
             (None, enrolment) => {
                 let enrolment = enrolment.expect("it was loaded above");
-                let credentials = Credentials::register(enrolment, key.clone(), request.clone()).await?;
+                let credentials = match self.package.take() {
+                    Some(package) => {
+                        Credentials::register_package(enrolment, key.clone(), request.clone(), package).await?
+                    }
+                    None => Credentials::register(enrolment, key.clone(), request.clone()).await?,
+                };
                 let (grant, server) = (credentials.current(), credentials.server().clone());
                 self.ice.loopback_only = credentials.ice_on_loopback();
                 self.ice.tunnel = grant.turn_tunnel.then(|| tunnel::dialer(server.clone()));

@@ -15,6 +15,7 @@ pub(crate) mod new;
 pub(crate) mod packing;
 pub(crate) mod publishing;
 pub(crate) mod receipt;
+pub(crate) mod run;
 pub(crate) mod serve;
 pub(crate) mod worker;
 mod workers;
@@ -37,6 +38,7 @@ pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Resul
         Command::Invite(args) => admin::invite(args, home, output).await,
         Command::Join(args) => join::run(args, home, output).await,
         Command::Worker(args) => worker::run(args, home, output).await,
+        Command::Run(args) => run::run(args, home, output).await,
         Command::Workers => workers::run(home, output).await,
         Command::Challenge(args) => challenge::run(args, home, output).await,
         Command::Receipt(command) => receipt::run(command, home, output),

@@ -10,7 +10,7 @@ use troupe_protocol::{SecretKey, printable};
 
 use crate::output::{Output, note, size, table};
 
-const KEY_FILE: &str = "manufacturer-key.json";
+pub(super) const KEY_FILE: &str = "manufacturer-key.json";
 
 #[derive(clap::Args)]
 pub(crate) struct KeygenArgs {

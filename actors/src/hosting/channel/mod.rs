@@ -1,11 +1,13 @@
 //! The calls in flight on a program's socket. Both ends work alike.
 
+mod incoming;
+mod outgoing;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use bytes::Bytes;
+pub(crate) use incoming::{Incoming, Responder};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -14,11 +16,11 @@ use tokio_util::sync::CancellationToken;
 use troupe_protocol::wire::actr::Direction;
 
 use super::framing::{self, broken};
+use super::wire;
 use super::wire::frame::Body;
-use super::wire::{self, Kind};
 use crate::session::{Inbound, Outbound};
-use crate::stream::{Carrier, Feed, StreamSide, WINDOW_BYTES, cost};
-use crate::{Error, Method, Raw, Receiver, Result, Sender};
+use crate::stream::{Carrier, Feed, StreamSide, cost};
+use crate::{Error, Raw, Receiver, Result, Sender};
 
 /// In each direction; as many as on one link.
 pub(super) const MAX_CALLS: usize = 16_384;
@@ -37,6 +39,7 @@ pub(crate) struct Channel {
     outbox: mpsc::Sender<Queued>,
     room: Arc<Semaphore>,
     memory: Arc<Semaphore>,
+    inbound_slots: Arc<Semaphore>,
     next_id: AtomicU64,
     calls: Mutex<Calls>,
     overflowed: CancellationToken,
@@ -71,6 +74,7 @@ impl Channel {
             outbox,
             room: Semaphore::new(OUTBOX_BYTES).into(),
             memory: Semaphore::new(MEMORY).into(),
+            inbound_slots: Semaphore::new(MAX_CALLS).into(),
             next_id: first_id.into(),
             calls: Mutex::default(),
             overflowed: CancellationToken::new(),
@@ -105,54 +109,8 @@ impl Channel {
         let _ = reached.await;
     }
 
-    /// Makes a call with one reply. Dropping this cancels it.
-    pub(crate) async fn call(self: &Arc<Self>, call: wire::Call) -> Result<Bytes> {
-        let (open, answer) = self.expect(self.new_id(), None)?;
-        self.send(open.id, Body::Call(call)).await?;
-        crate::client::answered(answer).await
-    }
-
-    /// Opens a stream, which takes until the other end has started it.
-    pub(crate) async fn open(self: &Arc<Self>, call: wire::Call, deadline: Option<Instant>) -> Result<Halves> {
-        let (id, call, halves, started) = self.prepare(call, deadline)?;
-        self.send(id, call).await?;
-        crate::client::answered(started).await.map(|_| halves)
-    }
-
-    /// Opens a stream with a small request at once. A refusal shows when it is read.
-    pub(super) fn open_now(self: &Arc<Self>, call: wire::Call) -> Result<Halves> {
-        let (id, call, halves, _) = self.prepare(call, None)?;
-        self.post(id, call);
-        Ok(halves)
-    }
-
-    fn prepare(self: &Arc<Self>, call: wire::Call, deadline: Option<Instant>) -> Result<(u64, Body, Halves, Answer)> {
-        let id = self.new_id();
-        let (sender, receiver, feed) = self.side(id, Direction::Request, deadline).open(&call.method());
-        let (open, started) = self.expect(id, Some(feed))?;
-        let call = Body::Call(wire::Call { credit: WINDOW_BYTES, ..call });
-        Ok((id, call, (sender.cast(), receiver.owning(open).cast()), started))
-    }
-
-    fn new_id(&self) -> u64 {
-        self.next_id.fetch_add(2, Ordering::Relaxed)
-    }
-
     fn side(self: &Arc<Self>, id: u64, direction: Direction, deadline: Option<Instant>) -> StreamSide {
         StreamSide { carrier: Carrier::Frames(self.clone(), id), direction, deadline }
-    }
-
-    fn expect(self: &Arc<Self>, id: u64, feed: Option<Feed>) -> Result<(OpenCall, Answer)> {
-        let mut calls = self.calls.lock();
-        if let Some(ended) = &calls.ended {
-            return Err(ended.clone().before_start());
-        }
-        if calls.outbound.len() >= MAX_CALLS {
-            return Err(too_many());
-        }
-        let (answer, answered) = oneshot::channel();
-        calls.outbound.insert(id, Outbound { answer: Some(answer), feed });
-        Ok((OpenCall { channel: self.clone(), id }, answered))
     }
 
     /// Reads and writes until the other end is gone, or has broken a rule. It never waits for a handler, so a
@@ -221,28 +179,6 @@ impl Channel {
         Ok(None)
     }
 
-    fn admit(self: &Arc<Self>, calls: &mut Calls, id: u64, call: wire::Call) -> Option<Box<Incoming>> {
-        let memory = self.memory.clone().try_acquire_many_owned(cost(&call.payload)).ok();
-        let Some(memory) = memory.filter(|_| calls.inbound.len() < MAX_CALLS) else {
-            self.post(id, Body::ending(Err(too_many())));
-            return None;
-        };
-        let timeout = (call.timeout_ms > 0).then(|| Duration::from_millis(call.timeout_ms));
-        let (deadline, method) = (timeout.and_then(|left| Instant::now().checked_add(left)), call.method());
-        let streams = method.kind != Kind::Unary;
-        let (halves, feed) = streams
-            .then(|| {
-                let (sender, receiver, feed) = self.side(id, Direction::Response, deadline).open(&method);
-                feed.grant(call.credit);
-                ((sender.cast(), receiver.cast()), feed)
-            })
-            .unzip();
-        let cancelled = CancellationToken::new();
-        calls.inbound.insert(id, Inbound { cancelled: cancelled.clone(), feed });
-        let responder = Responder { channel: self.clone(), id, streams, answered: false, _memory: memory };
-        Some(Box::new(Incoming { call, method, deadline, halves, cancelled, responder }))
-    }
-
     pub(super) fn has_ended(&self) -> bool {
         self.calls.lock().ended.is_some()
     }
@@ -256,8 +192,6 @@ impl Channel {
         calls.inbound.drain().for_each(|(_, call)| call.cancel(error.clone()));
     }
 }
-
-type Answer = oneshot::Receiver<Result<Bytes>>;
 
 impl Calls {
     fn feed(&mut self, id: u64) -> Option<&mut Feed> {
@@ -285,73 +219,4 @@ async fn write_out(mut socket: impl AsyncWrite + Unpin, Unsent(mut unsent): Unse
         }
     }
     Ok(())
-}
-
-/// A call of ours. Dropping it before its end cancels it.
-struct OpenCall {
-    channel: Arc<Channel>,
-    id: u64,
-}
-
-impl Drop for OpenCall {
-    fn drop(&mut self) {
-        let Some(call) = self.channel.calls.lock().outbound.remove(&self.id) else { return };
-        call.settle(Err(Error::unavailable("the call was cancelled: its receiving half was dropped")));
-        self.channel.post(self.id, Body::Cancel(true));
-    }
-}
-
-/// A call from the other end.
-pub(crate) struct Incoming {
-    pub(crate) call: wire::Call,
-    pub(crate) method: Method,
-    pub(crate) deadline: Option<Instant>,
-    pub(crate) halves: Option<Halves>,
-    pub(crate) cancelled: CancellationToken,
-    pub(crate) responder: Responder,
-}
-
-/// Ends a call exactly once.
-pub(crate) struct Responder {
-    channel: Arc<Channel>,
-    id: u64,
-    streams: bool,
-    answered: bool,
-    _memory: OwnedSemaphorePermit,
-}
-
-impl Responder {
-    pub(crate) fn start(&self) {
-        if self.streams {
-            self.channel.post(self.id, Body::Credit(WINDOW_BYTES));
-        }
-    }
-
-    pub(crate) async fn give(mut self, result: Result<Bytes>) {
-        self.forget();
-        // If this fails the socket has ended, and the other end learns that by itself.
-        let _ = self.channel.send(self.id, Body::ending(result)).await;
-        self.answered = true;
-    }
-
-    pub(crate) fn refuse(mut self, why: Error) {
-        self.forget();
-        self.channel.post(self.id, Body::ending(Err(why.before_start())));
-        self.answered = true;
-    }
-
-    /// Before the end is sent, since the id is free from then on.
-    fn forget(&self) {
-        let call = self.channel.calls.lock().inbound.remove(&self.id);
-        call.into_iter().for_each(|call| call.cancel(Error::unavailable("the call has ended")));
-    }
-}
-
-impl Drop for Responder {
-    fn drop(&mut self) {
-        if !self.answered {
-            self.forget();
-            self.channel.post(self.id, Body::ending(Err(Error::unavailable("the actor has stopped"))));
-        }
-    }
 }
