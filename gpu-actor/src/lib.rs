@@ -6,6 +6,7 @@ mod journal;
 mod program;
 pub mod prover;
 mod service;
+pub mod throttle;
 mod worker;
 
 pub use worker::{Confinement, StartError, Worker, WorkerConfig};
