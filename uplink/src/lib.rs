@@ -10,6 +10,8 @@ mod error;
 mod home;
 mod invite;
 mod membership;
+#[doc(hidden)]
+pub mod net;
 mod packages;
 mod server;
 pub mod signaling;

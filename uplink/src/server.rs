@@ -6,8 +6,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use http::header::{CONNECTION, CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
@@ -24,13 +22,11 @@ use tokio_util::either::Either;
 use troupe_protocol::{PublicKey, SecretKey, printable};
 use url::{Host, Position, Url};
 
-use crate::{Error, api, tls, unix_now};
+use crate::{Error, api, net, tls, unix_now};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than the server allows itself, so that its own account of a delay arrives first.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(25);
-/// The head start that each of a host's addresses gets over the next, as in RFC 8305.
-const ADDRESS_STAGGER: Duration = Duration::from_millis(250);
 /// Holds the list of a server's 100,000 members.
 const MAX_REPLY_BYTES: usize = 32 << 20;
 const MAX_SOCKET_MESSAGE_BYTES: usize = 8 << 20;
@@ -254,24 +250,9 @@ fn host(url: &Url) -> String {
     url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned()
 }
 
-/// Takes whichever of the host's addresses answers first, so that a dead IPv6 route costs little.
 async fn dial(url: &Url) -> io::Result<TcpStream> {
     let addresses = tokio::net::lookup_host((host(url), url.port_or_known_default().unwrap_or_default())).await?;
-    let attempt = |(address, place)| async move {
-        if place > 0 {
-            tokio::time::sleep(ADDRESS_STAGGER * place).await;
-        }
-        TcpStream::connect(address).await
-    };
-    let mut attempts: FuturesUnordered<_> = addresses.zip(0..16u32).map(attempt).collect();
-    let mut failure = io::Error::other("its name has no address");
-    while let Some(outcome) = attempts.next().await {
-        match outcome {
-            Ok(stream) => return Ok(stream),
-            Err(error) => failure = error,
-        }
-    }
-    Err(failure)
+    net::connect_to_any(addresses).await
 }
 
 async fn exchange(

@@ -26,6 +26,11 @@ static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
     roots
 });
 
+/// The authorities that this system trusts, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR` if either is set.
+pub fn system_roots() -> &'static RootCertStore {
+    &SYSTEM_ROOTS
+}
+
 /// The ciphers of both ends.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it is the one library that WebRTC uses too")]
 pub fn crypto_provider() -> Arc<CryptoProvider> {

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use ipnet::IpNet;
+use troupe_uplink::net::is_public;
 
 use super::TurnConfig;
 
@@ -66,30 +67,6 @@ impl Addresses {
             || ip == self.listen.ip()
             || self.is_relay_ip(ip)
             || self.interfaces.contains(&ip)
-    }
-}
-
-/// The ranges kept for documentation count as public.
-fn is_public(ip: IpAddr) -> bool {
-    match ip {
-        IpAddr::V4(ip) => !matches!(
-            ip.octets(),
-            [0 | 10 | 127 | 224..=255, ..]
-                | [100, 64..=127, ..]
-                | [169, 254, ..]
-                | [172, 16..=31, ..]
-                | [192, 168, ..]
-                | [192, 0, 0, _] // protocol assignments
-                | [192, 88, 99, _] // 6to4 relays
-                | [198, 18..=19, ..] // benchmarking
-                | [168, 63, 129, 16] // Azure's services for the machine itself
-        ),
-        IpAddr::V6(ip) => match ip.segments() {
-            // Teredo, 6to4 and ISATAP, which each hide an IPv4 address.
-            [0x2001, 0..0x200, ..] | [0x2002, ..] | [_, _, _, _, 0 | 0x200, 0x5efe, _, _] => false,
-            // Global unicast; the mapped, compatible and NAT64 forms lie outside it.
-            [first, ..] => (0x2000..0x4000).contains(&first),
-        },
     }
 }
 
