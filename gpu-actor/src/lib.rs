@@ -5,6 +5,7 @@ pub mod devices;
 mod journal;
 mod program;
 pub mod prover;
+pub mod remote;
 mod service;
 pub mod throttle;
 mod worker;

@@ -5,6 +5,7 @@ pub mod files;
 mod listing;
 pub mod proof;
 pub mod receipt;
+pub mod remote;
 pub mod spec;
 
 pub use client::{Error, Event, HashProof, Job, JobClient, Outcome};
