@@ -1,28 +1,25 @@
 //! Confinement by bubblewrap.
 
-use std::ffi::CString;
-use std::fs::{self, File, Permissions};
+use std::ffi::{CString, OsStr};
+use std::fs::{self, Permissions};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{getegid, geteuid};
+use rustix::process::geteuid;
 use tokio::io::AsyncReadExt;
 
 use crate::child_setup::{ChildSetup, JOB_USER, LeaveRoot};
 use crate::process::{self, Process};
 use crate::program::above_the_shells;
-use crate::view::{self, Options};
+use crate::view::{self, Identity, Mount, Origin, View, WORK, create_for_all};
 use crate::workdir::{Folders, hand_over, remove_workdir};
 use crate::{Program, SpawnError, Unavailable};
 
-/// Where the program finds its working folder.
-const WORK: &str = "/work";
-const DATA: &str = "/data";
 /// Where a root worker's child mounts the scratch folder, for itself alone. Any folder that all can enter would do.
 const STAGE: &str = "/tmp";
 /// bubblewrap itself, and its first process in the new namespaces.
@@ -85,8 +82,17 @@ impl Bubblewrap {
     }
 
     pub(crate) fn spawn(&self, program: &Program) -> Result<Process, SpawnError> {
+        let failed = |cause| program.workdir_error(cause);
         let groups = device_groups(&program.devices)?;
-        let (options, leave_root) = prepare(program, groups).map_err(|cause| program.workdir_error(cause))?;
+        let folders = Folders::prepare(&program.workdir).map_err(failed)?;
+        let identity = Identity::of_jobs();
+        let mut mounts = View::plan(program, &folders, identity, true)?;
+        let leave_root = identity.is_stranger.then(|| stage(&folders, &mut mounts, groups));
+        let leave_root = leave_root.transpose().map_err(failed)?;
+        // The program's variables go in a file: on the command line every user could read them, and in bubblewrap's
+        // own environment LD_PRELOAD would run the job's code outside the sandbox.
+        let options = open_copy(&folders, &options(program, &mounts).0).map_err(failed)?;
+
         let mut command = process::supervisor();
         command.arg(&self.executable).args(["--args", &options.as_raw_fd().to_string(), "--"]);
         command.args(program.command_line()).current_dir("/");
@@ -95,58 +101,36 @@ impl Bubblewrap {
     }
 }
 
-/// Makes the job's folders ready, and returns an open file of bubblewrap's options.
-fn prepare(program: &Program, groups: Vec<u32>) -> io::Result<(Arc<OwnedFd>, Option<LeaveRoot>)> {
-    let folders = Folders::prepare(&program.workdir)?;
-    let data = program.data.as_ref().map(|(_, folder)| folder.canonicalize()).transpose()?;
-    let leave_root = geteuid().is_root().then(|| stage(&folders, data.as_deref(), groups)).transpose()?;
-
-    // The program's variables go in a file: on the command line every user could read them, and in bubblewrap's own
-    // environment LD_PRELOAD would run the job's code outside the sandbox.
-    let file = folders.scratch.join("options");
-    fs::write(&file, options(program, &folders, leave_root.is_some())?.0)?;
-    let options = above_the_shells(File::open(&file)?)?;
-    fs::remove_file(file)?;
-    Ok((options, leave_root))
+/// An open, nameless file that holds `bytes`.
+fn open_copy(folders: &Folders, bytes: &[u8]) -> io::Result<Arc<OwnedFd>> {
+    let file = tempfile::tempfile_in(&folders.scratch)?;
+    file.write_all_at(bytes, 0)?;
+    above_the_shells(file)
 }
 
-fn options(program: &Program, folders: &Folders, leaves_root: bool) -> io::Result<Options> {
-    let (work, scratch, user, group) = if leaves_root {
-        (Path::new(STAGE).join("work"), Path::new(STAGE), JOB_USER, JOB_USER)
-    } else {
-        (folders.work.clone(), folders.scratch.as_path(), geteuid().as_raw(), getegid().as_raw())
-    };
+/// Options in the form that bubblewrap's `--args` reads: each ends with a NUL.
+#[derive(Default)]
+struct Options(Vec<u8>);
+
+impl Options {
+    fn add(&mut self, option: &str, values: &[&dyn AsRef<OsStr>]) {
+        for word in [option.as_ref()].into_iter().chain(values.iter().map(|value| value.as_ref())) {
+            self.0.extend(word.as_bytes());
+            self.0.push(0);
+        }
+    }
+}
+
+fn options(program: &Program, mounts: &[Mount]) -> Options {
     let mut options = Options::default();
     for flag in ["--unshare-all", "--unshare-user", "--new-session", "--die-with-parent"] {
         options.add(flag, &[]);
     }
     options.add("--hostname", &[&"troupe"]);
-
-    let mut hidden = program.hidden.clone();
-    hidden.extend(view::user_home());
-    hidden.extend(folders.work.parent().map(Path::to_owned));
-    options.share_system(&hidden, leaves_root);
-
-    // Programs look up their own user and host, and the machine's files would tell them about all others.
-    for (name, text) in [
-        ("passwd", format!("job:x:{user}:{group}:job:{WORK}:/bin/sh\n")),
-        ("group", format!("job:x:{group}:\n")),
-        ("hosts", "127.0.0.1 localhost troupe\n::1 localhost\n".to_owned()),
-    ] {
-        let file = folders.scratch.join(name);
-        fs::write(&file, text)?;
-        fs::set_permissions(&file, Permissions::from_mode(0o644))?;
-        options.add("--ro-bind", &[&scratch.join(name), &Path::new("/etc").join(name)]);
-    }
-
     options.add("--proc", &[&"/proc"]);
     options.add("--dev", &[&"/dev"]);
-    options.add("--bind", &[&scratch.join("tmp"), &"/tmp"]);
-    options.add("--bind", &[&work, &WORK]);
-    if let Some((variable, folder)) = &program.data {
-        let source = if leaves_root { Path::new(STAGE).join("data") } else { folder.canonicalize()? };
-        options.add("--bind", &[&source, &DATA]);
-        options.add("--setenv", &[variable, &DATA]);
+    for Mount { source, target, origin } in mounts {
+        options.add(if *origin == Origin::Own { "--bind" } else { "--ro-bind" }, &[source, target]);
     }
     for node in &program.devices {
         options.add("--dev-bind", &[node, node]);
@@ -156,23 +140,25 @@ fn options(program: &Program, folders: &Folders, leaves_root: bool) -> io::Resul
     }
     options.add("--remount-ro", &[&"/"]);
     options.add("--chdir", &[&WORK]);
-    for (name, value) in program.environment(view::PATH.as_ref(), WORK.as_ref(), "/tmp".as_ref()) {
+    for (name, value) in program.confined_environment() {
         options.add("--setenv", &[&name, &value]);
     }
-    Ok(options)
+    options
 }
 
-/// Gives the job's folders to [`JOB_USER`], and plans the mounts that put them within its reach.
-fn stage(folders: &Folders, data: Option<&Path>, groups: Vec<u32>) -> io::Result<LeaveRoot> {
+/// Gives the job's folders to [`JOB_USER`], and plans the mounts that put each source within its reach.
+fn stage(folders: &Folders, mounts: &mut [Mount], groups: Vec<u32>) -> io::Result<LeaveRoot> {
     let text = |path: &Path| CString::new(path.as_os_str().as_bytes());
     let mut binds = Vec::new();
-    for (name, folder) in [("work", folders.work.as_path())].into_iter().chain(data.map(|data| ("data", data))) {
-        let mount_point = folders.scratch.join(name);
-        fs::create_dir(&mount_point)?;
-        hand_over(folder, JOB_USER)?;
-        binds.push((text(folder)?, text(&mount_point)?));
+    for (index, mount) in mounts.iter_mut().enumerate().filter(|(_, mount)| mount.origin != Origin::System) {
+        if mount.origin == Origin::Own {
+            hand_over(&mount.source, JOB_USER)?;
+        }
+        let name = format!("stage-{index}");
+        create_for_all(&folders.scratch.join(&name), mount.source.is_dir())?;
+        binds.push((text(&mount.source)?, text(&folders.scratch.join(&name))?));
+        mount.source = Path::new(STAGE).join(name);
     }
-    hand_over(&folders.tmp, JOB_USER)?;
     // The user may pass through the scratch folder, but not change it.
     lchown(&folders.scratch, None, Some(JOB_USER))?;
     fs::set_permissions(&folders.scratch, Permissions::from_mode(0o710))?;

@@ -11,7 +11,7 @@ mod view;
 mod workdir;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bubblewrap::Bubblewrap;
 use child_setup::ChildSetup;
@@ -41,6 +41,8 @@ pub enum SpawnError {
     Workdir { path: PathBuf, cause: io::Error },
     #[error("cannot pass in the device {}: {cause}", path.display())]
     Device { path: PathBuf, cause: io::Error },
+    #[error("cannot share {} with the job: {cause}", path.display())]
+    Share { path: PathBuf, cause: io::Error },
     #[error("cannot start a process: {0}")]
     Start(io::Error),
 }
@@ -71,6 +73,14 @@ impl Sandbox {
         match self.0 {
             Kind::Bubblewrap(_) => "bubblewrap",
             Kind::None => "none",
+        }
+    }
+
+    /// The working folder as the program sees it.
+    pub fn work_path(&self, workdir: &Path) -> PathBuf {
+        match self.0 {
+            Kind::None => workdir.canonicalize().unwrap_or_else(|_| workdir.to_owned()),
+            _ => view::WORK.into(),
         }
     }
 

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::SpawnError;
+use crate::{SpawnError, view};
 
 /// Becomes the program, or exits with 127 or 126 and says why. Shells disagree on whether `exec` takes options or
 /// `--`, so a name that looks like an option is turned into a path.
@@ -31,6 +31,7 @@ pub struct Program {
     env: BTreeMap<String, String>,
     pub(crate) workdir: PathBuf,
     pub(crate) hidden: Vec<PathBuf>,
+    pub(crate) shared: Vec<PathBuf>,
     pub(crate) devices: Vec<PathBuf>,
     /// With the variable that names it.
     pub(crate) data: Option<(String, PathBuf)>,
@@ -40,8 +41,8 @@ pub struct Program {
 impl Program {
     /// `workdir` must exist, in a folder that the caller can write to: the program's temporary files go beside it.
     pub fn new(argv: Vec<String>, workdir: &Path) -> Self {
-        let (env, hidden, devices, data, descriptors) = Default::default();
-        Self { argv, env, workdir: workdir.to_owned(), hidden, devices, data, descriptors }
+        let (env, hidden, shared, devices, data, descriptors) = Default::default();
+        Self { argv, env, workdir: workdir.to_owned(), hidden, shared, devices, data, descriptors }
     }
 
     /// Sets a variable, or replaces one of the defaults: `PATH`, `HOME`, `LANG` and `TMPDIR`.
@@ -53,6 +54,13 @@ impl Program {
     /// Keeps a file or folder out of sight even if it lies under a shared one, such as `/usr` or `/opt`.
     pub fn hide(mut self, path: impl AsRef<Path>) -> Self {
         self.hidden.push(path.as_ref().to_owned());
+        self
+    }
+
+    /// Shows a file or folder, read-only, at the same absolute path, even if it lies under a hidden one. What is
+    /// hidden within it stays so. When a root worker shares one that is itself closed to others, the job gets a copy.
+    pub fn share(mut self, path: impl AsRef<Path>) -> Self {
+        self.shared.push(path.as_ref().to_owned());
         self
     }
 
@@ -107,6 +115,13 @@ impl Program {
         let defaults =
             [("PATH", path), ("HOME", home.as_ref()), ("LANG", "C.UTF-8".as_ref()), ("TMPDIR", tmp.as_ref())];
         defaults.into_iter().chain(self.env.iter().map(|(name, value)| (name.as_str(), value.as_ref()))).collect()
+    }
+
+    /// The environment where the program's folders have their fixed names.
+    pub(crate) fn confined_environment(&self) -> BTreeMap<&str, &OsStr> {
+        let mut all = self.environment(view::PATH.as_ref(), view::WORK.as_ref(), view::TMP.as_ref());
+        all.extend(self.data.iter().map(|(variable, _)| (variable.as_str(), view::DATA.as_ref())));
+        all
     }
 
     pub(crate) fn workdir_error(&self, cause: io::Error) -> SpawnError {

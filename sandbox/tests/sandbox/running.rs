@@ -9,6 +9,8 @@ use crate::harness::{Home, in_each_sandbox, output, run, set_mode};
 
 in_each_sandbox!(
     inputs_become_outputs,
+    the_working_folder_is_where_it_is_said_to_be,
+    shared_paths_keep_their_names,
     exit_codes_are_a_shells,
     a_program_that_cannot_start_says_why,
     arguments_stay_arguments,
@@ -27,6 +29,29 @@ async fn inputs_become_outputs(sandbox: Sandbox) {
     let script = "echo c >>data/words && mkdir out && sort data/words >out/sorted && echo fine && echo note >&2";
     assert_eq!(run(&sandbox, home.shell(script)).await, (0, "fine\n".into(), "note\n".into()));
     assert_eq!(fs::read_to_string(home.work.join("out/sorted")).unwrap(), "a\nb\nc\n");
+}
+
+async fn the_working_folder_is_where_it_is_said_to_be(sandbox: Sandbox) {
+    let home = Home::new();
+    assert_eq!(output(&sandbox, home.shell("pwd")).await, format!("{}\n", sandbox.work_path(&home.work).display()));
+}
+
+async fn shared_paths_keep_their_names(sandbox: Sandbox) {
+    let home = Home::new();
+    let [tool, open, closed, link] = ["my tool", "o,pen", "closed", "link"].map(|name| home.path().join(name));
+    for (folder, mode) in [(&open, 0o755), (&closed, 0o700)] {
+        fs::create_dir(folder).unwrap();
+        fs::write(folder.join("file"), "text\n").unwrap();
+        set_mode(&folder.join("file"), mode & 0o666);
+        set_mode(folder, mode);
+    }
+    assert!(std::process::Command::new("cp").arg("/bin/cat").arg(&tool).status().unwrap().success());
+    set_mode(&tool, 0o700);
+    symlink("o,pen/file", &link).unwrap();
+    let argv = [&tool, &open.join("file"), &closed.join("file"), &link];
+    let program = home.program(&argv.map(|path| path.to_str().unwrap())).hide(home.path());
+    let program = [&tool, &open, &closed, &link].into_iter().fold(program, Program::share);
+    assert_eq!(output(&sandbox, program).await, "text\n".repeat(3));
 }
 
 async fn exit_codes_are_a_shells(sandbox: Sandbox) {

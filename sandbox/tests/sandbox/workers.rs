@@ -55,7 +55,9 @@ async fn a_home_under_a_shared_folder_is_out_of_sight() {
         let list = list.env("WORKER", home.path().to_str().unwrap());
         let expected = if mode == 0o700 { "" } else { "jobs\nkey\n" };
         assert_eq!(output(&sandbox, list.clone()).await, expected, "other jobs are hidden unasked");
-        assert_eq!(output(&sandbox, list.hide(home.path())).await, "");
+        let list = list.hide(home.path());
+        assert_eq!(output(&sandbox, list.clone()).await, "");
+        assert_eq!(output(&sandbox, list.share(home.path().join("key"))).await, "key\n");
     }
 }
 
