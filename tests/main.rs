@@ -13,6 +13,7 @@ mod nat;
 mod new_project;
 mod operations;
 mod packages;
+mod proofs;
 mod readme;
 mod rogues;
 mod workers;

@@ -32,10 +32,6 @@ struct Liar {
 }
 
 impl Worker for Liar {
-    async fn challenge(&self, _: ChallengeRequest, _: Call) -> Result<ChallengeReply> {
-        Ok(ChallengeReply { nonces: (0..256).collect() })
-    }
-
     async fn run(&self, mut steps: Receiver<RunRequest>, mut reports: Sender<RunEvent>, call: Call) -> Result<()> {
         let Some(RunRequest { step: Some(Step::Submit(signed)) }) = steps.next().await? else { panic!("no spec") };
         let (spec, owner) = signed.open().unwrap();
@@ -84,12 +80,6 @@ async fn against(
     node.shutdown().await;
     assert!(!done.stderr.contains('\x1b') && !done.stdout.contains('\x1b'));
     done
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_wrong_proof_is_refused() {
-    let network = Network::start();
-    against(&network.admin, vec![], "", vec![], "challenge").await.exited(1).saying("the proof is wrong");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -5,6 +5,7 @@ pub mod devices;
 mod journal;
 mod program;
 pub mod prover;
+mod proving;
 pub mod remote;
 mod service;
 pub mod throttle;

@@ -1,8 +1,8 @@
-//! The worker's two methods: a challenge, and a job from its offer to its receipt.
+//! A job, from its offer to its receipt.
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
@@ -10,19 +10,17 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 use troupe_actors::{Call, Error, ErrorKind, Receiver, Result, Sender};
 use troupe_jobs::files::{self, FileError, Tree, Unpacker};
-use troupe_jobs::proof::{self, Puzzle};
 use troupe_jobs::receipt::{Digests, Receipt, Run};
 use troupe_jobs::spec::OUTPUT_FOLDER;
 use troupe_jobs::wire::run_event::Event;
 use troupe_jobs::wire::run_request::Step;
-use troupe_jobs::wire::{self, ChallengeReply, ChallengeRequest, JobSpec, RunEvent, RunRequest};
+use troupe_jobs::wire::{self, JobSpec, RunEvent, RunRequest};
 use troupe_protocol::{Member, Role};
 use troupe_sandbox::Program;
 
 use crate::devices::Gpu;
 use crate::journal::REMEMBERED_DAYS;
 use crate::program::{self, report};
-use crate::prover;
 use crate::worker::State;
 
 const LONGEST_JOB: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -30,8 +28,6 @@ const LONGEST_JOB: Duration = Duration::from_secs(7 * 24 * 3600);
 const CLIENT_SILENCE: Duration = Duration::from_secs(60);
 /// After its job has ended, a client that reads nothing for this long loses the slot and the outputs.
 const CLIENT_STALL: Duration = Duration::from_secs(600);
-/// A challenge is meant to take about 3 s.
-const LONGEST_CHALLENGE_SECS: f64 = 60.0;
 /// Of the notes on outputs that cannot be sent.
 const MAX_NOTES: usize = 20;
 
@@ -56,29 +52,6 @@ fn caller(call: &Call) -> Result<Member> {
 }
 
 impl wire::Worker for Handlers {
-    async fn challenge(&self, request: ChallengeRequest, call: Call) -> Result<ChallengeReply> {
-        let (state, verifier) = (&self.0, caller(&call)?);
-        let nonce = request.nonce[..].try_into().map_err(|_| invalid("a challenge's nonce has 32 bytes"))?;
-        let rate = state.listing.hash_rate(&request.device).ok_or_else(|| invalid("it has no such device"))?;
-        if proof::expected_hashes(request.target) > rate * LONGEST_CHALLENGE_SECS {
-            return Err(invalid("that challenge would take over a minute; ask for a shorter one"));
-        }
-        let turn = state.challenge_turn.clone().try_lock_owned();
-        let turn = turn.map_err(|_| refusal("it is answering another challenge; try again in a few seconds"))?;
-        let node = call.node()?;
-        let own_key = node.credential().verify_chain(&node.root_key()).map_err(internal)?.holder_key;
-        let own_key = own_key.ok_or_else(|| internal("its credential names no key"))?;
-        let puzzle = Puzzle::new(&nonce, &verifier.key, &own_key, &request.device, request.target);
-        let gpu = state.devices.gpus().iter().find(|gpu| gpu.uuid == request.device).cloned();
-        let stop = Arc::new(AtomicBool::new(false));
-        let _stop_if_dropped = StopOnDrop(stop.clone());
-        let solved = spawn_blocking(move || {
-            let _turn = turn;
-            prover::solve(gpu.as_ref(), &puzzle, &stop)
-        });
-        Ok(ChallengeReply { nonces: solved.await.map_err(internal)?.map_err(internal)? })
-    }
-
     async fn run(&self, mut steps: Receiver<RunRequest>, mut reports: Sender<RunEvent>, call: Call) -> Result<()> {
         let _unfinished = self.0.unfinished.token();
         let owner = caller(&call)?;
@@ -225,14 +198,6 @@ async fn send_outputs(folder: PathBuf, reports: &mut Sender<RunEvent>) -> Result
         unless_stalled(report(reports, Event::Data(piece))).await?;
     }
     Ok(files::digest(tree.entries()))
-}
-
-struct StopOnDrop(Arc<AtomicBool>);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
 }
 
 /// A slot and its GPUs. They are held until the outputs are sent, so that a worker that is still sending, as to a

@@ -21,8 +21,8 @@ use troupe_sandbox::Sandbox;
 use crate::capacity::{Capacity, Card};
 use crate::devices::{DeviceChoice, DeviceError, Devices, Gpu};
 use crate::journal::Journal;
-use crate::prover;
 use crate::service::Handlers;
+use crate::{prover, proving};
 
 /// Handlers beyond the slots: for offers that will be refused, challenges, and receipts still on their way.
 const SPARE_HANDLERS: usize = 64;
@@ -91,12 +91,11 @@ pub(crate) struct State {
     pub(crate) workdirs: PathBuf,
     pub(crate) jobs_taken: AtomicU64,
     pub(crate) journal: Arc<Journal>,
-    pub(crate) devices: Devices,
+    pub(crate) devices: Arc<Devices>,
     pub(crate) sandbox: Result<Sandbox, troupe_sandbox::Unavailable>,
     /// The parts that do not change.
     pub(crate) listing: Listing,
     pub(crate) capacity: watch::Sender<Capacity>,
-    pub(crate) challenge_turn: Arc<tokio::sync::Mutex<()>>,
     pub(crate) unfinished: TaskTracker,
     pub(crate) stopping: CancellationToken,
     /// Outlives the actor's own, so clean-up can be started from any destructor.
@@ -146,6 +145,7 @@ impl Worker {
         let shared = state.clone();
         let node = node
             .serve(worker_service(move || Handlers(shared.clone())))
+            .serve(proving::service(state.devices.clone()))
             // The realm's actors may all ask. The handlers go by the member behind each.
             .allow("*:*:*")
             .concurrency(state.listing.slots as usize + SPARE_HANDLERS)
@@ -209,7 +209,7 @@ fn prepare(
     let workdirs = folder.join("jobs");
     fresh_folder(&workdirs).map_err(storage)?;
 
-    let devices = Devices::discover(&config.device)?;
+    let devices = Arc::new(Devices::discover(&config.device)?);
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let slots =
         config.slots.map_or(if devices.gpus().is_empty() { cores } else { devices.gpus().len() } as u32, u32::from);
@@ -229,7 +229,6 @@ fn prepare(
         sandbox,
         listing,
         capacity: watch::Sender::new(Capacity::new(slots, cards)),
-        challenge_turn: Arc::default(),
         unfinished: TaskTracker::new(),
         stopping: CancellationToken::new(),
         runtime: tokio::runtime::Handle::current(),

@@ -5,6 +5,11 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 use troupe_protocol::{PublicKey, Purpose};
 
+/// The messages, trait and client of `troupe/prover.proto`.
+pub mod wire {
+    troupe_actors::include_proto!("troupe.prover.v1");
+}
+
 /// How many solutions make a proof. The time to find one is mostly luck; the time to find this many varies by 6%.
 pub const SOLUTIONS: usize = 256;
 

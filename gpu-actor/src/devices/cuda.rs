@@ -84,9 +84,17 @@ fn describe(ordinal: i32) -> Result<Gpu, DriverError> {
         vram_bytes: vram_bytes.filter(|&bytes| bytes > 0),
         compute_capability: attribute(CUdevice_attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)
             .zip(attribute(CUdevice_attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)),
+        driver: None,
         device_nodes: Vec::new(),
         ordinal: ordinal as usize,
     })
+}
+
+/// Whether the card admits one program at a time, or none. Drivers differ in the error that the others get.
+pub(crate) fn is_exclusive(gpu: &Gpu) -> bool {
+    // SAFETY: `card` comes from `device::get`.
+    let mode = |card| unsafe { device::get_attribute(card, CUdevice_attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_MODE) };
+    device::get(gpu.ordinal as i32).and_then(mode).is_ok_and(|mode| mode != 0)
 }
 
 /// The driver's own words for an error, and its number.

@@ -10,6 +10,8 @@ use std::str::FromStr;
 
 use troupe_protocol::printable;
 
+use crate::prover::{self, ProverError};
+
 /// Which devices a worker offers.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub enum DeviceChoice {
@@ -70,6 +72,8 @@ pub struct Gpu {
     pub model: String,
     pub vram_bytes: Option<u64>,
     pub compute_capability: Option<(u32, u32)>,
+    /// The driver's version, such as `550.54.14`.
+    pub driver: Option<String>,
     /// What a sandboxed program must be given to use this card.
     pub device_nodes: Vec<PathBuf>,
     /// CUDA's number for it, which holds in this process only.
@@ -82,6 +86,16 @@ pub struct Gpu {
 pub struct Readings {
     pub utilisation_percent: Option<u32>,
     pub free_vram_bytes: Option<u64>,
+    pub temperature_celsius: Option<u32>,
+    pub power_milliwatts: Option<u32>,
+    /// Of the first fan's full speed.
+    pub fan_percent: Option<u32>,
+    /// Since the driver was loaded.
+    pub energy_millijoules: Option<u64>,
+    /// Slowed by heat, the power brake or the hardware. Idling and an ordinary power cap do not count.
+    pub throttled: Option<bool>,
+    /// NVML says that the card is gone.
+    pub lost: bool,
 }
 
 /// The GPUs that a worker offers.
@@ -121,7 +135,24 @@ impl Devices {
 
     /// Asks the driver. A card that is not offered has no readings.
     pub fn readings(&self, uuid: &str) -> Readings {
-        if self.gpus().iter().any(|gpu| gpu.uuid == uuid) { nvml::readings(uuid) } else { Readings::default() }
+        self.gpu(uuid).map(|gpu| nvml::readings(&gpu.uuid)).unwrap_or_default()
+    }
+
+    /// Blocks while the card does a little work, and says why it is broken. One that is only full, held by another
+    /// program in exclusive mode, or too old for the proofs is not.
+    pub fn check(&self, uuid: &str) -> Result<(), String> {
+        let gpu = self.gpu(uuid).ok_or_else(|| format!("{} is not a GPU of this worker", printable(uuid)))?;
+        if nvml::readings(uuid).lost {
+            return Err(format!("{uuid} has fallen off the bus, as NVML tells; restart the machine"));
+        }
+        match prover::try_out(gpu) {
+            Ok(()) | Err(ProverError::Occupied { .. } | ProverError::TooOld { .. }) => Ok(()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    pub(crate) fn gpu(&self, uuid: &str) -> Option<&Gpu> {
+        self.gpus().iter().find(|gpu| gpu.uuid == uuid)
     }
 }
 
@@ -130,6 +161,7 @@ fn all_gpus() -> Result<Vec<Gpu>, String> {
     for gpu in &mut gpus {
         // NVML's figure is the one on the box; CUDA's leaves out what the driver keeps.
         gpu.vram_bytes = nvml::vram_bytes(&gpu.uuid).or(gpu.vram_bytes);
+        gpu.driver = nvml::driver();
         gpu.device_nodes = nodes::of_card(Path::new("/"), &gpu.uuid, nvml::minor_number(&gpu.uuid));
     }
     Ok(gpus)

@@ -41,6 +41,12 @@ pub(super) fn search(seed: [u8; 32], target: u64, enough: impl Fn(usize) -> bool
     Search { solutions: solutions.into_inner(), hashes: next.into_inner() }
 }
 
+/// In increasing order, on this thread alone.
+pub(super) fn solutions_below(seed: &[u8; 32], target: u64, end: u64) -> Vec<u64> {
+    let chunks = (0..end).step_by(CHUNK as usize);
+    chunks.flat_map(|first| search_chunk(seed, target, first)).filter(|&nonce| nonce < end).collect()
+}
+
 fn search_chunk(seed: &[u8; 32], target: u64, first: u64) -> Vec<u64> {
     // The 40-byte message with SHA-256's padding and its length in bits.
     let mut block = [[0; 64]];

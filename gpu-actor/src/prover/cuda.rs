@@ -10,7 +10,7 @@ use cudarc::nvrtc::Ptx;
 
 use super::{ProverError, Search};
 use crate::devices::Gpu;
-use crate::devices::cuda::explain;
+use crate::devices::cuda::{explain, is_exclusive};
 
 const PTX: &str = include_str!("../../kernels/hash_rate.ptx");
 
@@ -33,8 +33,11 @@ pub(super) struct Kernel<'a> {
 
 impl<'a> Kernel<'a> {
     pub(super) fn load(gpu: &'a Gpu) -> Result<Self, ProverError> {
+        let context = CudaContext::new(gpu.ordinal).map_err(|error| match is_exclusive(gpu) {
+            true => ProverError::Occupied { uuid: gpu.uuid.clone(), cause: explain(error) },
+            false => failure(gpu, error),
+        })?;
         let load = || {
-            let context = CudaContext::new(gpu.ordinal)?;
             // SAFETY: events order the work of several streams, and only one is used.
             unsafe { context.disable_event_tracking() };
             let function = context.load_module(Ptx::from_src(PTX))?.load_function("search")?;
@@ -106,13 +109,16 @@ fn next_batch(batch: u64, took: Duration) -> u64 {
 }
 
 fn failure(gpu: &Gpu, error: DriverError) -> ProverError {
-    let advice = match error.0 {
+    let (uuid, cause) = (gpu.uuid.clone(), explain(error));
+    match error.0 {
         CUresult::CUDA_ERROR_UNSUPPORTED_PTX_VERSION
         | CUresult::CUDA_ERROR_INVALID_PTX
-        | CUresult::CUDA_ERROR_NO_BINARY_FOR_GPU => "the proof needs compute capability 6.1 and driver 520, or later",
-        _ => "see what `nvidia-smi` says about it",
-    };
-    ProverError::Device { uuid: gpu.uuid.clone(), cause: format!("{}; {advice}", explain(error)) }
+        | CUresult::CUDA_ERROR_NO_BINARY_FOR_GPU => ProverError::TooOld { uuid, cause },
+        CUresult::CUDA_ERROR_OUT_OF_MEMORY | CUresult::CUDA_ERROR_DEVICE_UNAVAILABLE => {
+            ProverError::Occupied { uuid, cause }
+        }
+        _ => ProverError::Device { uuid, cause: format!("{cause}; see what `nvidia-smi` says about it") },
+    }
 }
 
 #[cfg(test)]

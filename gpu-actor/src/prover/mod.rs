@@ -6,7 +6,8 @@ mod cuda;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use troupe_jobs::proof::{ProofError, Puzzle, SOLUTIONS};
+use troupe_jobs::CPU;
+use troupe_jobs::proof::{Puzzle, SOLUTIONS};
 
 use crate::devices::Gpu;
 
@@ -22,8 +23,12 @@ pub enum ProverError {
     Unsolvable,
     #[error("{uuid} failed: {cause}")]
     Device { uuid: String, cause: String },
-    #[error("the device computes wrongly, so check it for overclocking or overheating: {0}")]
-    Miscomputed(ProofError),
+    #[error("{uuid} is full, or held by another program: {cause}; try again when it is free")]
+    Occupied { uuid: String, cause: String },
+    #[error("{uuid} cannot run the proofs, which need compute capability 6.1 and driver 520, or later: {cause}")]
+    TooOld { uuid: String, cause: String },
+    #[error("{device} computes wrongly, so check it for overclocking or overheating")]
+    Miscomputed { device: String },
 }
 
 /// The outcome of trying every nonce below `hashes`.
@@ -49,8 +54,19 @@ pub fn solve(gpu: Option<&Gpu>, puzzle: &Puzzle, stop: &AtomicBool) -> Result<Ve
     }
     solutions.sort_unstable();
     solutions.truncate(SOLUTIONS);
-    puzzle.check(&solutions).map_err(ProverError::Miscomputed)?;
+    puzzle
+        .check(&solutions)
+        .map_err(|_| ProverError::Miscomputed { device: gpu.map_or(CPU, |gpu| &gpu.uuid).into() })?;
     Ok(solutions)
+}
+
+/// One small launch, whose results must be the CPU's.
+pub(crate) fn try_out(gpu: &Gpu) -> Result<(), ProverError> {
+    let (seed, target) = ([0x5a; 32], u64::MAX >> 8);
+    let mut found = cuda::Kernel::load(gpu)?.search(seed, target, |_| true)?;
+    found.solutions.sort_unstable();
+    let agree = found.solutions == cpu::solutions_below(&seed, target, found.hashes);
+    if agree { Ok(()) } else { Err(ProverError::Miscomputed { device: gpu.uuid.clone() }) }
 }
 
 /// Hashes a second, from about 20 ms of work. The time that a GPU takes to load the kernel is left out.

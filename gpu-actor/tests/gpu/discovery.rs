@@ -44,24 +44,23 @@ fn a_choice_picks_one_card_or_none() {
 }
 
 #[test]
-fn an_unsupported_reading_is_absent_and_the_card_is_listed() {
+fn a_card_is_listed_whatever_nvml_lacks() {
     let card = Card::new(1);
-    let (load, free) = (Some(card.utilisation_percent()), Some(card.vram_bytes() / 4));
-    for (driver, card, expected) in [
-        (Driver::Complete, card.clone().without("utilisation"), (None, free)),
-        (Driver::Complete, card.clone().without("memory"), (load, None)),
-        (Driver::Complete, card.clone().without("minor"), (load, free)),
-        (Driver::Lacking("nvmlDeviceGetMemoryInfo_v2"), card.clone(), (load, None)),
-        (Driver::Lacking("nvmlShutdown"), card.clone(), (load, free)),
-        (Driver::WithoutNvml, card.clone(), (None, None)),
+    let (by_nvml, by_cuda, version) = (card.vram_bytes(), card.vram_bytes() - (1 << 20), Some("550.54.14"));
+    for (driver, card, vram, version) in [
+        (Driver::Complete, card.clone().without("memory"), by_cuda, version),
+        (Driver::Complete, card.clone().without("minor"), by_nvml, version),
+        (Driver::Lacking("nvmlDeviceGetMemoryInfo_v2"), card.clone(), by_cuda, version),
+        (Driver::Lacking("nvmlSystemGetDriverVersion"), card.clone(), by_nvml, None),
+        (Driver::Lacking("nvmlShutdown"), card.clone(), by_nvml, version),
+        (Driver::WithoutNvml, card.clone(), by_cuda, None),
     ] {
-        with_driver("an_unsupported_reading", driver, std::slice::from_ref(&card), || {
+        with_driver("a_card_is_listed", driver, std::slice::from_ref(&card), || {
             let devices = all_devices();
             assert_eq!(uuids(&devices), [card.uuid()]);
-            let readings = devices.readings(&card.uuid());
-            assert_eq!((readings.utilisation_percent, readings.free_vram_bytes), expected);
-            let by_cuda = card.vram_bytes() - (1 << 20);
-            assert_eq!(devices.gpus()[0].vram_bytes, Some(expected.1.map_or(by_cuda, |_| card.vram_bytes())));
+            let gpu = &devices.gpus()[0];
+            assert_eq!((gpu.vram_bytes, gpu.driver.as_deref()), (Some(vram), version));
+            assert_eq!(devices.readings(&gpu.uuid).free_vram_bytes.is_some(), vram == by_nvml);
         });
     }
 }

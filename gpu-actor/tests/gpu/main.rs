@@ -2,6 +2,7 @@
 #![cfg(target_os = "linux")]
 
 mod discovery;
+mod health;
 mod proving;
 mod stand_in;
 

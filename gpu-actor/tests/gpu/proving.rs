@@ -2,7 +2,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use sha2::{Digest, Sha256};
-use troupe_gpu_actor::devices::{Devices, Gpu, Readings};
+use troupe_gpu_actor::devices::{Devices, Gpu};
 use troupe_gpu_actor::prover::{ProverError, estimate_rate, solve};
 use troupe_jobs::proof::{Puzzle, SOLUTIONS};
 use troupe_protocol::SecretKey;
@@ -82,7 +82,7 @@ fn the_chosen_card_does_the_work_and_wrong_results_are_caught() {
             let devices = Devices::discover(&card.uuid().parse().unwrap()).unwrap();
             solve_to_the_end(Some(&devices.gpus()[0]), &puzzle(100))
         };
-        assert!(matches!(on(&cards[1]), Err(ProverError::Miscomputed(_))));
+        assert!(matches!(on(&cards[1]), Err(ProverError::Miscomputed { .. })));
         assert_eq!(on(&cards[2]), solve_to_the_end(None, &puzzle(100)));
     });
 }
@@ -103,6 +103,7 @@ fn a_card_that_fails_gives_errors_and_no_readings() {
         let error = solve_to_the_end(gpu, &puzzle(100)).unwrap_err().to_string();
         assert!(error.contains(&card.uuid()) && error.contains("CUDA error 999"), "{error}");
         assert!(estimate_rate(gpu).is_err());
-        assert_eq!(devices.readings(&card.uuid()), Readings::default());
+        let readings = devices.readings(&card.uuid());
+        assert_eq!((readings.lost, readings.utilisation_percent), (true, None));
     });
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::{Error, JobClient, SHORTLIST};
+use crate::proof::wire::{ChallengeRequest, ProverClient};
 use crate::proof::{self, Puzzle};
-use crate::wire::ChallengeRequest;
 use crate::{CPU, OnlineWorker};
 
 /// The worker may be this many times slower than it said before the challenge is given up.
@@ -60,6 +60,12 @@ impl JobClient {
         outcome
     }
 
+    /// Challenges these devices (`cpu` or UUIDs) at the same moment, for about a second. The proofs are in their order.
+    pub async fn prove_rate(&self, worker: &OnlineWorker, devices: &[String]) -> Result<Vec<HashProof>, Error> {
+        let proofs = devices.iter().map(|device| self.challenge_one(worker, Some(device), Duration::from_secs(1)));
+        futures_util::future::try_join_all(proofs).await
+    }
+
     async fn challenge_one(
         &self,
         worker: &OnlineWorker,
@@ -71,7 +77,8 @@ impl JobClient {
         let Some(claimed_rate) = worker.listing.hash_rate(&device) else {
             return Err(Error::NoSuchDevice { worker: name, device });
         };
-        let (client, connection) = self.connect(worker).await.map_err(|cause| worker.failed(cause))?;
+        let (_, connection) = self.connect(worker).await.map_err(|cause| worker.failed(cause))?;
+        let client = ProverClient::new(self.node.target(&worker.id)?);
         let worker_key = connection.peer().identity.as_ref().and_then(|identity| identity.holder_key);
         let worker_key = worker_key.ok_or_else(|| worker.dishonest("it has proved no key"))?;
 

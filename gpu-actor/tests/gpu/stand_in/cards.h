@@ -20,7 +20,15 @@ static int number(const char *card) { return atoi(card); }
 static int has(const char *card, const char *word) { return strstr(card, word) != NULL; }
 static u64 vram(const char *card) { return (u64)number(card) << 33; }
 
-static int is_lost(const char *card) {
-    char path[4096], *word = strstr(card, " lost=");
-    return word && sscanf(word, " lost=%4095s", path) == 1 && access(path, F_OK) == 0;
+// The file that a word such as ` lost=PATH` names, or "".
+static const char *file_of(const char *card, const char *key, char path[static 4096]) {
+    const char *word = strstr(card, key);
+    return word && sscanf(word + strlen(key), "%4095s", path) == 1 ? path : "";
 }
+
+static int has_appeared(const char *card, const char *key) {
+    char path[4096];
+    return access(file_of(card, key, path), F_OK) == 0;
+}
+
+static int is_lost(const char *card) { return has_appeared(card, " lost="); }

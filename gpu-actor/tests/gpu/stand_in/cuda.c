@@ -6,7 +6,7 @@
 #endif
 enum { INVALID_VALUE = 1, OUT_OF_MEMORY = 2, NO_DEVICE = 100, INVALID_DEVICE = 101, INVALID_CONTEXT = 201 };
 enum { INVALID_PTX = 218, NOT_FOUND = 500, NOT_SUPPORTED = 801, MISMATCH = 803, UNKNOWN = 999 };
-enum { CAPABILITY_MAJOR = 75, CAPABILITY_MINOR = 76, MEMORY_POOLS = 115 };
+enum { COMPUTE_MODE = 20, CAPABILITY_MAJOR = 75, CAPABILITY_MINOR = 76, MEMORY_POOLS = 115 };
 
 extern const char stand_in_name[], stand_in_ptx[];
 void stand_in_kernel(void **parameters, unsigned blocks, unsigned block, unsigned threads, unsigned thread);
@@ -16,7 +16,9 @@ enum { BUFFERS = 8 };
 static __thread const char *current;
 static __thread struct { u64 start, size; } buffers[BUFFERS];
 
-#define NEED_CARD if (!current) return INVALID_CONTEXT; else if (is_lost(current)) return UNKNOWN
+static int is_broken(const char *card) { return is_lost(card) || has_appeared(card, " broken="); }
+
+#define NEED_CARD if (!current) return INVALID_CONTEXT; else if (is_broken(current)) return UNKNOWN
 
 // Every access to device memory comes through here.
 void *stand_in_memory(u64 address, u64 size) {
@@ -62,6 +64,7 @@ int cuDeviceGetUuid(char *uuid, int device) {
 
 int cuDeviceGetAttribute(int *value, int attribute, int device) {
     switch (attribute) {
+    case COMPUTE_MODE: *value = has(cards[device], " exclusive ") ? 3 : 0; return 0;
     case CAPABILITY_MAJOR: *value = 8; return 0;
     case CAPABILITY_MINOR: *value = 6; return 0;
     case MEMORY_POOLS: *value = !has(cards[device], " no-pools "); return 0;
@@ -69,8 +72,12 @@ int cuDeviceGetAttribute(int *value, int attribute, int device) {
     }
 }
 
+int cuDevicePrimaryCtxRetain(const char **context, int device) {
+    *context = cards[device];
+    return has(*context, " exclusive ") ? INVALID_DEVICE : 0;
+}
+
 int cuDeviceTotalMem_v2(size_t *bytes, int device) { *bytes = vram(cards[device]) - (1 << 20); return 0; }
-int cuDevicePrimaryCtxRetain(const char **context, int device) { *context = cards[device]; return 0; }
 int cuDevicePrimaryCtxRelease_v2(int device) { current = NULL; return 0; }
 int cuCtxGetCurrent(const char **context) { *context = current; return 0; }
 int cuCtxSetCurrent(const char *context) { current = context; return 0; }
@@ -80,7 +87,7 @@ int cuModuleUnload(void *module) { return 0; }
 int cuModuleLoadData(const char **module, const char *ptx) {
     NEED_CARD;
     *module = stand_in_ptx;
-    return strcmp(ptx, stand_in_ptx) ? INVALID_PTX : 0;
+    return has(current, " ancient ") || strcmp(ptx, stand_in_ptx) ? INVALID_PTX : 0;
 }
 
 int cuModuleGetFunction(const char **function, void *module, const char *name) {
@@ -90,6 +97,7 @@ int cuModuleGetFunction(const char **function, void *module, const char *name) {
 
 int cuMemAlloc_v2(u64 *address, size_t size) {
     NEED_CARD;
+    if (has(current, " full ")) return OUT_OF_MEMORY;
     for (int i = 0; i < BUFFERS; i++) {
         if (buffers[i].start) continue;
         // New device memory is not zeroed.

@@ -133,7 +133,18 @@ impl Card {
         self.with("hidden")
     }
 
-    /// NVML does not support this reading: `memory`, `utilisation` or `minor`.
+    /// Sets `utilisation`, `memory` (free bytes), `temperature` (else 40), `power` (70,000), `fan` (30), `energy`
+    /// (5,000,000,000) or `throttle` (NVML's bits, of which 64 is heat; else 0).
+    pub(crate) fn reading(self, name: &str, value: u64) -> Self {
+        self.with(&format!("{name}={value}"))
+    }
+
+    /// While this file exists, words in it such as `fan=90 throttle=64` set readings. The path must hold no space.
+    pub(crate) fn readings_from(self, file: &Path) -> Self {
+        self.with(&format!("readings={}", file.display()))
+    }
+
+    /// NVML does not support this: one of the names of [`Self::reading`], or `minor`.
     pub(crate) fn without(self, reading: &str) -> Self {
         self.with(&format!("no-{reading}"))
     }
@@ -151,6 +162,26 @@ impl Card {
     /// Falls off the bus while this file exists. The path must hold no space.
     pub(crate) fn lost_when(self, file: &Path) -> Self {
         self.with(&format!("lost={}", file.display()))
+    }
+
+    /// CUDA's work on it fails while this file exists, and NVML notices nothing. The path must hold no space.
+    pub(crate) fn broken_when(self, file: &Path) -> Self {
+        self.with(&format!("broken={}", file.display()))
+    }
+
+    /// Has no memory left to allocate.
+    pub(crate) fn full(self) -> Self {
+        self.with("full")
+    }
+
+    /// Another program holds it in exclusive mode.
+    pub(crate) fn held(self) -> Self {
+        self.with("exclusive")
+    }
+
+    /// Too old for the kernels.
+    pub(crate) fn ancient(self) -> Self {
+        self.with("ancient")
     }
 
     fn with(mut self, quality: &str) -> Self {

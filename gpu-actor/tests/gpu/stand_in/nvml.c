@@ -8,6 +8,21 @@ struct utilisation { unsigned gpu, memory; };
 
 #define NEED(lack) if (is_lost(card)) return GPU_IS_LOST; else if (has(card, lack)) return NOT_SUPPORTED
 
+// A reading: from the card's file if it is there, or else from its line, or else the usual one.
+static u64 reading(const char *card, const char *key, u64 usual) {
+    char path[4096], text[1024] = " ";
+    FILE *file = fopen(file_of(card, " readings=", path), "r");
+    if (file) {
+        fread(text + 1, 1, sizeof text - 2, file);
+        fclose(file);
+    }
+    const char *word = strstr(text, key) ? strstr(text, key) : strstr(card, key);
+    return word ? strtoull(word + strlen(key), NULL, 10) : usual;
+}
+
+#define READ(name, to, usual) NEED(" no-" name " "); to = reading(card, " " name "=", usual); return 0
+
+int nvmlSystemGetDriverVersion(char *version, unsigned size) { snprintf(version, size, "550.54.14"); return 0; }
 int nvmlInit_v2(void) { return 0; }
 int nvmlShutdown(void) { return 0; }
 int nvmlDeviceGetCount_v2(unsigned *count) { *count = card_count; return 0; }
@@ -36,12 +51,14 @@ int nvmlDeviceGetMinorNumber(const char *card, unsigned *minor) {
 
 int nvmlDeviceGetMemoryInfo_v2(const char *card, struct memory *memory) {
     NEED(" no-memory ");
-    *memory = (struct memory){memory->version, vram(card), 0, vram(card) / 4, vram(card) / 4 * 3};
+    u64 unused = reading(card, " memory=", vram(card) / 4);
+    *memory = (struct memory){memory->version, vram(card), 0, unused, vram(card) - unused};
     return 0;
 }
 
-int nvmlDeviceGetUtilizationRates(const char *card, struct utilisation *rates) {
-    NEED(" no-utilisation ");
-    *rates = (struct utilisation){number(card), 0};
-    return 0;
-}
+int nvmlDeviceGetUtilizationRates(const char *card, struct utilisation *to) { READ("utilisation", to->gpu, number(card)); }
+int nvmlDeviceGetTemperature(const char *card, int sensor, unsigned *to) { READ("temperature", *to, 40); }
+int nvmlDeviceGetPowerUsage(const char *card, unsigned *to) { READ("power", *to, 70000); }
+int nvmlDeviceGetFanSpeed_v2(const char *card, unsigned fan, unsigned *to) { READ("fan", *to, 30); }
+int nvmlDeviceGetTotalEnergyConsumption(const char *card, u64 *to) { READ("energy", *to, 5000000000); }
+int nvmlDeviceGetCurrentClocksThrottleReasons(const char *card, u64 *to) { READ("throttle", *to, 0); }
