@@ -6,6 +6,7 @@ mod harness;
 mod hosting;
 mod identity;
 mod jobs;
+mod kinds;
 mod looking_around;
 mod mishaps;
 mod namespaces;

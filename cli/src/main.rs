@@ -14,6 +14,7 @@ use std::process::ExitCode;
 use args::{Cli, Command};
 use output::Output;
 use troupe_actors::TraceContext;
+use troupe_gpu_actor::onnx;
 
 /// For `job run` and `demo`, whose other codes are the job's own.
 const TROUPE_FAILED: u8 = 125;
@@ -27,6 +28,10 @@ const USAGE: u8 = 2;
 struct Usage(&'static str);
 
 fn main() -> ExitCode {
+    // Before the settings are read: in a sandbox there is no home.
+    if std::env::args_os().nth(1).is_some_and(|word| word == onnx::SUBCOMMAND) {
+        return onnx::child_main();
+    }
     let (cli, home) = settings::parse();
     let Cli { command, json, log } = cli;
     let output = Output::new(json);

@@ -3,6 +3,8 @@
 mod capacity;
 pub mod devices;
 mod journal;
+pub mod llm;
+pub mod onnx;
 mod program;
 pub mod prover;
 mod proving;

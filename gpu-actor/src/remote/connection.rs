@@ -94,7 +94,7 @@ impl Fetcher {
     }
 }
 
-pub(super) fn request(method: Method, url: &Url) -> request::Builder {
+pub(crate) fn request(method: Method, url: &Url) -> request::Builder {
     Request::builder()
         .method(method)
         .uri(&url[Position::BeforePath..Position::AfterQuery])
@@ -110,7 +110,7 @@ pub(super) fn connector(roots: RootCertStore) -> TlsConnector {
     TlsConnector::from(Arc::new(config.with_root_certificates(roots).with_no_client_auth()))
 }
 
-async fn system_connector() -> Result<TlsConnector, TransferError> {
+pub(crate) async fn system_connector() -> Result<TlsConnector, TransferError> {
     match tokio::task::spawn_blocking(|| net::system_roots().clone()).await {
         Ok(roots) if !roots.is_empty() => Ok(connector(roots)),
         _ => Err(TransferError::failed(

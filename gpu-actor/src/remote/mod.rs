@@ -1,7 +1,7 @@
 //! Moves a job's files from and to the URLs that its client granted, and never into the provider's own network.
 
 mod bodies;
-mod connection;
+pub(crate) mod connection;
 mod download;
 mod error;
 mod guard;

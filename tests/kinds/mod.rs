@@ -1,0 +1,52 @@
+//! The `onnx` and `llm` job kinds, against the real ONNX Runtime and llama.cpp.
+
+mod llm_server;
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::harness::{Process, eventually};
+
+const API_KEY: &str = "the-providers-key";
+const GPT2: &str = "distilgpt2.gguf";
+
+fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// The Python environment that scripts/install-inference-tools makes.
+fn tools() -> PathBuf {
+    repository().join("target/inference-tools")
+}
+
+fn python(script: &str) -> Command {
+    let mut command = Command::new(tools().join("bin/python"));
+    command.arg("-B").arg(repository().join("tests/kinds").join(script));
+    command
+}
+
+/// A llama.cpp server with DistilGPT2, one slot and a context of 1,024 tokens.
+struct Llama {
+    _process: Process,
+    url: String,
+}
+
+impl Llama {
+    fn start() -> Self {
+        let process = Process::start(python("llama_server.py").arg(tools().join("models").join(GPT2)).arg(API_KEY));
+        Self { url: process.ready()["url"].as_str().unwrap().to_owned(), _process: process }
+    }
+
+    /// All the tokens that it has generated, once it has nothing left to do.
+    fn tokens_when_idle(&self) -> u64 {
+        eventually("llama.cpp is idle", || {
+            let (mut socket, mut page) = (TcpStream::connect(&self.url["http://".len()..]).unwrap(), String::new());
+            write!(socket, "GET /metrics HTTP/1.0\r\nAuthorization: Bearer {API_KEY}\r\n\r\n").unwrap();
+            socket.read_to_string(&mut page).unwrap();
+            let metric = |name: &str| page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
+            metric("llamacpp:tokens_predicted_total").filter(|_| metric("llamacpp:requests_processing") == Some(0))
+        })
+    }
+}
