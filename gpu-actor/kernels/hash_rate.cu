@@ -1,46 +1,16 @@
 // The hash-rate proof's search. After a change, run scripts/build-kernels to remake hash_rate.ptx.
 
-typedef unsigned int u32;
-typedef unsigned long long u64;
-
-static __device__ __forceinline__ u32 rotate(u32 word, u32 bits) { return word >> bits | word << (32 - bits); }
+#include "sha256.cuh"
 
 // The first eight bytes of SHA-256(seed || nonce). The message is 40 bytes, so it is a single block.
 static __device__ __forceinline__ u64 score(const u32 (&seed)[8], u64 nonce) {
-    const u32 round_constants[64] = {
-        0x428a2f98, 0x71374491, 0xb5c0fbcf, 0xe9b5dba5, 0x3956c25b, 0x59f111f1, 0x923f82a4, 0xab1c5ed5,
-        0xd807aa98, 0x12835b01, 0x243185be, 0x550c7dc3, 0x72be5d74, 0x80deb1fe, 0x9bdc06a7, 0xc19bf174,
-        0xe49b69c1, 0xefbe4786, 0x0fc19dc6, 0x240ca1cc, 0x2de92c6f, 0x4a7484aa, 0x5cb0a9dc, 0x76f988da,
-        0x983e5152, 0xa831c66d, 0xb00327c8, 0xbf597fc7, 0xc6e00bf3, 0xd5a79147, 0x06ca6351, 0x14292967,
-        0x27b70a85, 0x2e1b2138, 0x4d2c6dfc, 0x53380d13, 0x650a7354, 0x766a0abb, 0x81c2c92e, 0x92722c85,
-        0xa2bfe8a1, 0xa81a664b, 0xc24b8b70, 0xc76c51a3, 0xd192e819, 0xd6990624, 0xf40e3585, 0x106aa070,
-        0x19a4c116, 0x1e376c08, 0x2748774c, 0x34b0bcb5, 0x391c0cb3, 0x4ed8aa4a, 0x5b9cca4f, 0x682e6ff3,
-        0x748f82ee, 0x78a5636f, 0x84c87814, 0x8cc70208, 0x90befffa, 0xa4506ceb, 0xbef9a3f7, 0xc67178f2,
-    };
-    const u32 initial[8] = {
-        0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a, 0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19,
-    };
+    u32 state[8] = SHA256_INITIAL;
     u32 w[16] = {
         seed[0], seed[1], seed[2], seed[3], seed[4], seed[5], seed[6], seed[7],
         (u32)(nonce >> 32), (u32)nonce, 0x80000000, 0, 0, 0, 0, 40 * 8,
     };
-    u32 a = initial[0], b = initial[1], c = initial[2], d = initial[3];
-    u32 e = initial[4], f = initial[5], g = initial[6], h = initial[7];
-
-    // Unrolled, everything stays in registers, and the rounds that read only the seed move out of the caller's loop.
-#pragma unroll
-    for (int i = 0; i < 64; i++) {
-        if (i >= 16) {
-            u32 early = w[(i - 15) % 16], late = w[(i - 2) % 16];
-            w[i % 16] += (rotate(early, 7) ^ rotate(early, 18) ^ (early >> 3)) + w[(i - 7) % 16] +
-                         (rotate(late, 17) ^ rotate(late, 19) ^ (late >> 10));
-        }
-        u32 t1 = h + (rotate(e, 6) ^ rotate(e, 11) ^ rotate(e, 25)) + ((e & f) ^ (~e & g)) + round_constants[i] +
-                 w[i % 16];
-        u32 t2 = (rotate(a, 2) ^ rotate(a, 13) ^ rotate(a, 22)) + ((a & b) ^ (a & c) ^ (b & c));
-        h = g, g = f, f = e, e = d + t1, d = c, c = b, b = a, a = t1 + t2;
-    }
-    return (u64)(initial[0] + a) << 32 | (initial[1] + b);
+    compress(state, w);
+    return (u64)state[0] << 32 | state[1];
 }
 
 // Tries `count` nonces from `first` on. results[0] counts every solution; the first `capacity` to be found follow it,

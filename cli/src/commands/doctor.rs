@@ -1,4 +1,4 @@
-//! `troupe doctor`: checks what a link depends on, and says how to mend what fails.
+//! `troupe doctor`: checks what a link and a worker depend on, and says how to mend what fails.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use anyhow::{Result, bail};
 use serde::Serialize;
 use troupe_actors::{ActrType, Enrolment, Membership, Probe};
-use troupe_gpu_actor::devices::{DeviceChoice, Devices};
+use troupe_gpu_actor::devices::{DeviceChoice, Devices, Gpu};
+use troupe_gpu_actor::prover::{self, ProverError};
 use troupe_protocol::Role;
 use troupe_sandbox::Sandbox;
 
@@ -56,17 +57,20 @@ fn fail(check: &'static str, detail: impl ToString, remedy: impl ToString) -> Fi
 
 pub(super) async fn run(args: Args, home: &Path, output: &Output) -> Result<()> {
     let mut findings = Vec::new();
+    let mut may_work = true;
     match Membership::load(home) {
         Ok(membership) => {
             findings
                 .push(ok("home", format_args!("{}, with the {} role", membership.name(), membership.member().role)));
             examine_network(&membership, &args.network, &mut findings).await;
-            if matches!(membership.member().role, Role::Worker | Role::Admin) {
-                findings.extend(examine_worker().await?);
-            }
+            may_work = matches!(membership.member().role, Role::Worker | Role::Admin);
         }
         Err(error) => findings.push(fail("home", error, "check that TROUPE_HOME names the right folder")),
     }
+    if may_work {
+        findings.push(examine_sandbox().await);
+    }
+    findings.extend(tokio::task::spawn_blocking(move || examine_gpus(may_work)).await??);
     let rows = findings.iter().flat_map(|finding| {
         let status = format!("{:?}", finding.status).to_lowercase();
         let remedy = finding.remedy.iter().map(|remedy| [String::new(), String::new(), format!("To mend: {remedy}.")]);
@@ -184,16 +188,33 @@ fn buffers(granted: usize) -> Finding {
     }
 }
 
-async fn examine_worker() -> Result<[Finding; 2]> {
-    let sandbox = match Sandbox::bubblewrap().await {
+async fn examine_sandbox() -> Finding {
+    match Sandbox::bubblewrap().await {
         Ok(_) => ok("sandbox", "bubblewrap works"),
         Err(why) => warn("sandbox", why, "until then, a worker here refuses jobs unless it has `--sandbox none`"),
+    }
+}
+
+/// Blocks. Having no GPU is worth a line only where a worker may run.
+fn examine_gpus(may_work: bool) -> Result<Vec<Finding>> {
+    let devices = Devices::discover(&DeviceChoice::Auto)?;
+    let none = devices.why_no_gpu().filter(|_| may_work);
+    let none = none.map(|why| ok("gpu", format_args!("none, so a worker here uses its CPU: {why}")));
+    Ok(devices.gpus().iter().map(examine_gpu).chain(none).collect())
+}
+
+fn examine_gpu(gpu: &Gpu) -> Finding {
+    let driver = gpu.driver.as_ref().map(|version| format!(", driver {version}")).unwrap_or_default();
+    let card = format!("{}{driver}", gpu.model);
+    let Err(error) = prover::compare_with_cpu(gpu) else {
+        return ok("gpu", format_args!("{card}: {} gives the CPU's results for both proofs", gpu.uuid));
     };
-    let devices = tokio::task::spawn_blocking(|| Devices::discover(&DeviceChoice::Auto)).await??;
-    let models: Vec<_> = devices.gpus().iter().map(|gpu| gpu.model.as_str()).collect();
-    let gpus =
-        devices.why_no_gpu().map_or(models.join(", "), |why| format!("none, so a worker here uses its CPU: {why}"));
-    Ok([sandbox, ok("gpu", gpus)])
+    let detail = format!("{card}: {error}");
+    match error {
+        ProverError::Occupied { .. } => warn("gpu", detail, "end the program that uses it; `nvidia-smi` lists them"),
+        ProverError::TooOld { .. } => warn("gpu", detail, "update the driver; an older card runs jobs, but no proofs"),
+        _ => fail("gpu", detail, "reset its clocks and restart; until it passes, hide it with CUDA_VISIBLE_DEVICES"),
+    }
 }
 
 #[cfg(test)]

@@ -145,7 +145,7 @@ impl Devices {
         if nvml::readings(uuid).lost {
             return Err(format!("{uuid} has fallen off the bus, as NVML tells; restart the machine"));
         }
-        match prover::try_out(gpu) {
+        match prover::compare_with_cpu(gpu) {
             Ok(()) | Err(ProverError::Occupied { .. } | ProverError::TooOld { .. }) => Ok(()),
             Err(error) => Err(error.to_string()),
         }

@@ -79,7 +79,7 @@ fn a_check_tells_broken_cards_from_those_that_are_only_unavailable() {
             for (card, why) in [
                 (&failing[0], "off the bus"),
                 (&failing[1], "CUDA error 999"),
-                (&wrong, "computes wrongly"),
+                (&wrong, "computes hashes wrongly"),
                 (&Card::new(9), "not a GPU of this worker"),
             ] {
                 let error = check(card).unwrap_err();

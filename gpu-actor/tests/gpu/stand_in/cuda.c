@@ -1,5 +1,6 @@
 // The part of CUDA's driver API that Troupe uses. A device is an index into `cards`, and a context is its card.
 #include "cards.h"
+#include "kernel.h"
 
 #ifndef INIT_RESULT
 #define INIT_RESULT 0
@@ -8,10 +9,7 @@ enum { INVALID_VALUE = 1, OUT_OF_MEMORY = 2, NO_DEVICE = 100, INVALID_DEVICE = 1
 enum { INVALID_PTX = 218, NOT_FOUND = 500, NOT_SUPPORTED = 801, MISMATCH = 803, UNKNOWN = 999 };
 enum { COMPUTE_MODE = 20, CAPABILITY_MAJOR = 75, CAPABILITY_MINOR = 76, MEMORY_POOLS = 115 };
 
-extern const char stand_in_name[], stand_in_ptx[];
-void stand_in_kernel(void **parameters, unsigned blocks, unsigned block, unsigned threads, unsigned thread);
-
-// A prover keeps its context and its memory on one thread.
+// A prover allocates, uses and frees its memory on one thread.
 enum { BUFFERS = 8 };
 static __thread const char *current;
 static __thread struct { u64 start, size; } buffers[BUFFERS];
@@ -21,11 +19,18 @@ static int is_broken(const char *card) { return is_lost(card) || has_appeared(ca
 #define NEED_CARD if (!current) return INVALID_CONTEXT; else if (is_broken(current)) return UNKNOWN
 
 // Every access to device memory comes through here.
-void *stand_in_memory(u64 address, u64 size) {
+void *device_memory(u64 address, u64 size) {
     for (int i = 0; i < BUFFERS; i++)
         if (address >= buffers[i].start && address + size <= buffers[i].start + buffers[i].size) return (void *)address;
     fprintf(stderr, "stand-in driver: an access outside device memory\n");
     abort();
+}
+
+void *aligned(u64 address, u64 size) { return device_memory(address & (size - 1) ? 0 : address, size); }
+
+u32 dp4a(u32 a, u32 b, u32 sum) {
+#define PRODUCT(shift) (signed char)(a >> shift) * (signed char)(b >> shift)
+    return sum + PRODUCT(0) + PRODUCT(8) + PRODUCT(16) + PRODUCT(24);
 }
 
 int cuGetErrorString(int error, const char **text) {
@@ -84,15 +89,17 @@ int cuCtxSetCurrent(const char *context) { current = context; return 0; }
 int cuStreamSynchronize(void *stream) { NEED_CARD; return 0; }
 int cuModuleUnload(void *module) { return 0; }
 
-int cuModuleLoadData(const char **module, const char *ptx) {
+int cuModuleLoadData(const char *const **module, const char *ptx) {
     NEED_CARD;
-    *module = stand_in_ptx;
-    return has(current, " ancient ") || strcmp(ptx, stand_in_ptx) ? INVALID_PTX : 0;
+    for (*module = stand_in_modules; **module && !has(current, " ancient "); ++*module)
+        if (!strcmp(ptx, **module)) return 0;
+    return INVALID_PTX;
 }
 
-int cuModuleGetFunction(const char **function, void *module, const char *name) {
-    *function = stand_in_name;
-    return strcmp(name, stand_in_name) ? NOT_FOUND : 0;
+int cuModuleGetFunction(const struct kernel **kernel, const char *const *module, const char *name) {
+    for (*kernel = stand_in_kernels; (*kernel)->name; ++*kernel)
+        if ((*kernel)->module == module && !strcmp(name, (*kernel)->name)) return 0;
+    return NOT_FOUND;
 }
 
 int cuMemAlloc_v2(u64 *address, size_t size) {
@@ -127,29 +134,32 @@ int cuMemFreeAsync(u64 address, void *stream) { return cuMemFree_v2(address); }
 
 int cuMemsetD8Async(u64 to, unsigned char value, size_t size, void *stream) {
     NEED_CARD;
-    memset(stand_in_memory(to, size), value, size);
+    memset(device_memory(to, size), value, size);
     return 0;
 }
 
 int cuMemcpyHtoDAsync_v2(u64 to, const void *from, size_t size, void *stream) {
     NEED_CARD;
-    memcpy(stand_in_memory(to, size), from, size);
+    memcpy(device_memory(to, size), from, size);
     if (has(current, " miscomputes ")) *(char *)to ^= 1;
     return 0;
 }
 
 int cuMemcpyDtoHAsync_v2(void *to, u64 from, size_t size, void *stream) {
     NEED_CARD;
-    memcpy(to, stand_in_memory(from, size), size);
+    memcpy(to, device_memory(from, size), size);
     return 0;
 }
 
-int cuLaunchKernel(void *function, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
+int cuLaunchKernel(const struct kernel *kernel, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
                    unsigned block_y, unsigned block_z, unsigned shared, void *stream, void **parameters, void **extra) {
     NEED_CARD;
     if (!blocks || !threads || threads > 1024 || grid_y * grid_z * block_y * block_z != 1) return INVALID_VALUE;
     // Backwards, as a card promises no order.
     for (unsigned block = blocks; block--;)
-        for (unsigned thread = threads; thread--;) stand_in_kernel(parameters, blocks, block, threads, thread);
+        for (unsigned thread = threads; thread--;) kernel->run(parameters, blocks, block, threads, thread);
+    // A fault in the last sum of a launch, which only a check of every tile finds.
+    if (has(current, " mismultiplies ") && !strcmp(kernel->name, "multiply"))
+        (*(u32 **)parameters[4])[blocks * threads * 64 - 1] ^= 1;
     return 0;
 }

@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
 
-const PTX: &str = include_str!("../../../kernels/hash_rate.ptx");
+const PTX: &[&str] = &[include_str!("../../../kernels/hash_rate.ptx"), include_str!("../../../kernels/matrix.ptx")];
 
 /// Variables for a process that is to find these cards. CUDA lists them in this order and NVML in the reverse.
 pub(crate) fn environment(cards: &[Card]) -> Environment {
@@ -50,6 +50,7 @@ impl Driver {
         let _alone = BUILDING.lock();
         let sources = [
             ("cards.h", include_str!("cards.h").to_owned()),
+            ("kernel.h", include_str!("kernel.h").to_owned()),
             ("cuda.c", include_str!("cuda.c").to_owned()),
             ("nvml.c", include_str!("nvml.c").to_owned()),
             ("kernel.c", ptx::to_c(PTX)),
@@ -154,7 +155,12 @@ impl Card {
         self.with("no-pools")
     }
 
-    /// Returns nonces that are no solutions.
+    /// Hashes well, and gets one sum of each band of a matrix product wrong.
+    pub(crate) fn mismultiplying(self) -> Self {
+        self.with("mismultiplies")
+    }
+
+    /// Gets every hash and every matrix wrong.
     pub(crate) fn miscomputing(self) -> Self {
         self.with("miscomputes")
     }

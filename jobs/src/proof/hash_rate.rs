@@ -5,10 +5,7 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 use troupe_protocol::{PublicKey, Purpose};
 
-/// The messages, trait and client of `troupe/prover.proto`.
-pub mod wire {
-    troupe_actors::include_proto!("troupe.prover.v1");
-}
+use super::ProofError;
 
 /// How many solutions make a proof. The time to find one is mostly luck; the time to find this many varies by 6%.
 pub const SOLUTIONS: usize = 256;
@@ -20,18 +17,6 @@ const LUCKIEST_SHARE: f64 = 0.730;
 const HASH_VALUES: f64 = (1u128 << 64) as f64;
 
 const SEED: Purpose = Purpose::new("troupe/v1/hash-rate-seed");
-
-/// Why a list of nonces proves nothing.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ProofError {
-    #[error("the proof is wrong: it has {found} solutions, and needs exactly {SOLUTIONS}")]
-    Count { found: usize },
-    #[error("the proof is wrong: the nonce at index {index} is not greater than the one before it")]
-    NotIncreasing { index: usize },
-    #[error("the proof is wrong: the hash of nonce {nonce}, at index {index}, is not below the target")]
-    NotASolution { index: usize, nonce: u64 },
-}
 
 /// Asks for [`SOLUTIONS`] increasing nonces for which SHA-256(seed ‖ nonce) starts with a number below the target.
 #[derive(Debug, Clone, PartialEq, Eq)]

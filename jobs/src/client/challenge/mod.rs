@@ -1,0 +1,97 @@
+//! Challenging a worker to prove how fast its devices are.
+
+mod rounds;
+mod turn;
+
+use std::time::Duration;
+
+use troupe_actors::ErrorKind;
+use turn::{Turn, devices_of};
+
+use super::{Error, JobClient, SHORTLIST};
+use crate::OnlineWorker;
+pub use crate::proof::HashProof;
+use crate::proof::{Challenged, MatrixProof};
+
+/// Half of a worker's longest turn, which leaves room for the rounds before the last and for bad luck.
+const LONGEST_CHALLENGE: Duration = Duration::from_secs(60);
+const BEFORE_A_JOB: Duration = Duration::from_secs(1);
+/// Enough for a dozen others to go first.
+const WAIT_BEFORE_A_JOB: Duration = Duration::from_secs(15);
+
+impl JobClient {
+    /// [`Self::challenge_hash_rate`] for one device: by default the worker's first GPU, or its CPU if it has none.
+    pub async fn challenge(
+        &self,
+        worker: Option<&str>,
+        device: Option<&str>,
+        duration: Duration,
+    ) -> Result<HashProof, Error> {
+        let device = device.map_or(Challenged::First, Challenged::Named);
+        Ok(self.challenge_hash_rate(worker, device, duration).await?.remove(0))
+    }
+
+    /// Has a worker, by name or id, or else the best one that is free to, hash for about `duration`. Gives a proof for
+    /// each device.
+    pub async fn challenge_hash_rate(
+        &self,
+        worker: Option<&str>,
+        devices: Challenged<'_>,
+        duration: Duration,
+    ) -> Result<Vec<HashProof>, Error> {
+        rounds::hash_rate(self.first_turn(worker, devices, duration).await?, duration).await
+    }
+
+    /// Like [`Self::challenge_hash_rate`], with the matrix proof.
+    pub async fn challenge_matrix(
+        &self,
+        worker: Option<&str>,
+        devices: Challenged<'_>,
+        duration: Duration,
+    ) -> Result<Vec<MatrixProof>, Error> {
+        rounds::matrix(self.first_turn(worker, devices, duration).await?, duration).await
+    }
+
+    /// Challenges these devices (`cpu` or UUIDs) at the same moment, for about a second, after a short wait if the
+    /// worker asks for one. The proofs are in their order.
+    pub async fn prove_rate(&self, worker: &OnlineWorker, devices: &[String]) -> Result<Vec<HashProof>, Error> {
+        rounds::hash_rate(Turn::begin(self, worker, devices.to_vec(), WAIT_BEFORE_A_JOB).await?, BEFORE_A_JOB).await
+    }
+
+    async fn first_turn(
+        &self,
+        worker: Option<&str>,
+        devices: Challenged<'_>,
+        duration: Duration,
+    ) -> Result<Turn, Error> {
+        if duration > LONGEST_CHALLENGE {
+            let why = "that challenge would take over a minute; ask for a shorter one";
+            return Err(troupe_actors::Error::new(ErrorKind::InvalidArgument, why).into());
+        }
+        let shortlist = match worker {
+            Some(name_or_id) => vec![self.find(name_or_id).await?],
+            None => self.all_workers()?.candidates(SHORTLIST).await?.ranked.into_iter().map(Into::into).collect(),
+        };
+        let mut outcome = Err(Error::NoWorker);
+        for worker in &shortlist {
+            outcome = Turn::begin(self, worker, names(devices, worker), Duration::ZERO).await;
+            match &outcome {
+                Err(Error::Worker { cause, .. }) if cause.not_started() || cause.kind() == ErrorKind::Unavailable => {}
+                Err(Error::NoSuchDevice { .. }) => {}
+                _ => break,
+            }
+        }
+        outcome
+    }
+}
+
+fn names(devices: Challenged<'_>, worker: &OnlineWorker) -> Vec<String> {
+    let mut all = devices_of(worker).map(str::to_owned);
+    match devices {
+        Challenged::First => all.take(1).collect(),
+        Challenged::All => all.collect(),
+        Challenged::Named(name) => {
+            vec![all.find(|device| device.eq_ignore_ascii_case(name.trim())).unwrap_or_else(|| name.to_owned())]
+        }
+    }
+}
