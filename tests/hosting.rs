@@ -2,13 +2,12 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 use std::sync::LazyLock;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::harness::{Home, Network, Process, eventually};
+use crate::harness::{Home, Network, Process, cargo, eventually};
 
 const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 const PUBLIC_KEY: &str = "troupe-home/manufacturer-key.public.json";
@@ -16,14 +15,8 @@ const PUBLIC_KEY: &str = "troupe-home/manufacturer-key.public.json";
 /// The path of one of the workspace's examples. `cargo test --workspace` has built them already.
 pub(crate) fn example(name: &str) -> String {
     static BUILT: LazyLock<Vec<Value>> = LazyLock::new(|| {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.args(["build", "--workspace", "--examples", "--offline", "--message-format=json"]);
-        // Build scripts watch some of these, so with them cargo would build everything again.
-        let of_this_test = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"];
-        for (name, _) in std::env::vars().filter(|(name, _)| of_this_test.iter().any(|start| name.starts_with(start))) {
-            cargo.env_remove(name);
-        }
-        let built = cargo.current_dir(REPOSITORY).output().unwrap();
+        let build = ["build", "--workspace", "--examples", "--offline", "--message-format=json"];
+        let built = cargo().args(build).current_dir(REPOSITORY).output().unwrap();
         assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
         serde_json::Deserializer::from_slice(&built.stdout).into_iter().flatten().collect()
     });
@@ -266,6 +259,22 @@ fn the_provider_chooses_the_callers_and_a_revoked_package_stops() {
     network.admin.run("package revoke acme:Echo:1").ok();
     picky.finish().exited(1).saying("revoked");
     open.finish().exited(1).saying("revoked");
+}
+
+#[test]
+fn the_program_of_a_revoked_package_is_never_started() {
+    let network = Network::start();
+    let shop = Shop::open(&network, "actor");
+    let package =
+        shop.publish(shop.pack_script("Once", &format!("echo started; {HELLO}; read -rn 1 <&\"$TROUPE_HOST_FD\"")));
+    let run = |flags: &str| shop.provider.run(&format!("run {package} --sandbox none {flags}"));
+    assert_eq!(run("").ok().stdout, "started\n");
+
+    network.admin.run("package revoke acme:Once:1").ok();
+    assert_eq!(run("").exited(1).saying("revoked").stdout, "");
+    network.admin.run("manufacturer revoke acme").ok();
+    let own_choice = format!("--key {}", shop.maker.path(PUBLIC_KEY).display());
+    assert_eq!(run(&own_choice).exited(1).saying("revoked").stdout, "");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{Home, Network, eventually};
+use crate::harness::{Home, Network, Process, cargo, eventually};
 
 #[test]
 fn a_name_that_cannot_work_is_refused_and_nothing_is_overwritten() {
@@ -42,7 +42,7 @@ fn a_new_project_is_built_packed_published_and_run_elsewhere_and_survives_a_kill
     std::fs::create_dir_all(&built).unwrap();
     symlink(&built, maker.path("greeter/target")).unwrap();
     for task in ["build", "test"] {
-        let mut cargo = maker.command(env!("CARGO"));
+        let mut cargo = cargo();
         cargo
             .current_dir(maker.path("greeter"))
             .env_remove("CARGO_TARGET_DIR")
@@ -55,7 +55,7 @@ fn a_new_project_is_built_packed_published_and_run_elsewhere_and_survives_a_kill
         assert_eq!(reply["greeting"], "Hello, world!");
     };
 
-    let mut linked = crate::harness::Process::start(&mut maker.command("greeter/target/release/greeter"));
+    let mut linked = Process::start(&mut maker.command("greeter/target/release/greeter"));
     linked.wait_for("is online");
     greets();
     linked.end_with(Signal::TERM).ok();

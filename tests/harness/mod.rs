@@ -7,6 +7,7 @@ mod process;
 #[path = "../../gpu-actor/tests/gpu/stand_in/mod.rs"]
 pub(crate) mod stand_in;
 
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub(crate) use home::Home;
@@ -47,6 +48,17 @@ pub(crate) async fn soon<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>
 /// Awaits `work`, and fails the test if it hangs.
 pub(crate) async fn patiently<T>(work: impl IntoFuture<Output = T>) -> T {
     tokio::time::timeout(PATIENCE, work).await.expect("gave up waiting")
+}
+
+/// The cargo that built the tests.
+pub(crate) fn cargo() -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    // Build scripts watch some of these, so with them cargo would build everything again.
+    let of_this_test = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"];
+    for (name, _) in std::env::vars().filter(|(name, _)| of_this_test.iter().any(|start| name.starts_with(start))) {
+        cargo.env_remove(name);
+    }
+    cargo
 }
 
 /// Whether any process has `word` among its arguments.

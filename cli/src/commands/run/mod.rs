@@ -87,7 +87,9 @@ async fn prepare(args: &Args, home: &Path, output: &Output) -> Result<(Host, Lau
     }
     troupe_uplink::api::create_private_dir(&folder.join("data")).map_err(unusable)?;
 
-    let node = args.network.node(actr_type).enrolment(Enrolment::Member(membership)).key(key);
+    let enrolment = Enrolment::Member(membership);
+    trust::check_admitted(&actr_type, &signed, &enrolment, &key).await?;
+    let node = args.network.node(actr_type).enrolment(enrolment).key(key);
     let node = args.allow.iter().map(String::as_str).fold(node, NodeBuilder::allow);
     let host = Host::new(node, package.service_spec()?).package(signed);
     let (home, arguments) = (std::path::absolute(home)?, args.arguments.clone());

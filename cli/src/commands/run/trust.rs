@@ -4,7 +4,9 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use troupe_bundle::{Package, Verified, keys};
-use troupe_uplink::{Membership, SignedManifest};
+use troupe_protocol::wire::actr::RegisterRequest;
+use troupe_protocol::{ActrType, SecretKey};
+use troupe_uplink::{Credentials, Enrolment, Membership, SignedManifest};
 
 use super::Args;
 use crate::commands::packing::KEY_FILE;
@@ -33,4 +35,17 @@ pub(super) async fn verify(
         bail!("--private-key is not the key {} that signed the package", keys::id(&key));
     }
     Ok((package, private.into_iter().fold(signed, SignedManifest::launched_by)))
+}
+
+/// Registers once with no methods and no callers, so that a package that the server refuses, as it does a revoked
+/// one, never gets to run. The registration that follows the program's greeting replaces this one.
+pub(super) async fn check_admitted(
+    actr_type: &ActrType,
+    signed: &SignedManifest,
+    enrolment: &Enrolment,
+    key: &SecretKey,
+) -> Result<()> {
+    let request = RegisterRequest { actr_type: actr_type.clone(), ..RegisterRequest::default() };
+    let admitted = Credentials::register_package(enrolment.clone(), key.clone(), request, signed.clone()).await;
+    admitted.map(drop).map_err(|error| anyhow!("cannot host {actr_type}: {error}"))
 }
