@@ -17,6 +17,6 @@ pub use credential::{CLOCK_SKEW_SECS, CredentialError, Identity};
 pub use ids::{ActrUri, ParseError};
 pub use keys::{BadSignature, PublicKey, Purpose, SecretKey};
 pub use member::{Member, MemberId, Role};
-pub use text::{decode_text, printable};
+pub use text::{decode_text, explain_line, printable};
 pub use turn::{turn_password, turn_username_parts};
 pub use wire::actr::{AIdCredential, Acl, ActrId, ActrType, ErrorResponse, KeyCertificate, TurnCredential};

@@ -34,6 +34,22 @@ fn steers(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Why a line of a settings file does not parse: the `parser`'s message, unless the cause is a character that looks
+/// right. Of the line it quotes only the key, since the value may be a secret.
+pub fn explain_line(line: &str, parser: &str) -> String {
+    let hidden = line.chars().find_map(|character| match character {
+        char::REPLACEMENT_CHARACTER => Some("it has a character in an unknown encoding; save the file as UTF-8"),
+        '“' | '”' | '‘' | '’' => Some("the line has a curly quote; use straight ones"),
+        _ if character.is_whitespace() && !character.is_ascii() => {
+            Some("the line has a special space; use a plain one")
+        }
+        _ => None,
+    });
+    let is_bare = |key: &&str| !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    let key = line.split_once('=').map(|(key, _)| key.trim()).filter(is_bare);
+    key.map(|key| format!("`{key:.40}`: ")).unwrap_or_default() + hidden.unwrap_or(parser)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

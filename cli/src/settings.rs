@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
-use troupe_protocol::printable;
+use troupe_protocol::{explain_line, printable};
 
 use crate::args::{Cli, NETWORK};
 use crate::output::Output;
@@ -65,12 +65,13 @@ fn key_of(arg: &Arg) -> &str {
 /// Makes each value in the file the default of its flag.
 fn with_defaults(mut command: Command, path: &Path, text: &str) -> Result<Command, String> {
     let text = &text.replace("\r\n", "\n").replace('\r', "\n");
-    let at = |offset: usize, problem: &str| {
-        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-        format!("{}:{line}: {}", path.display(), printable(problem))
-    };
+    let lines_before = |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let at = |offset, problem: &str| format!("{}:{}: {}", path.display(), lines_before(offset) + 1, printable(problem));
     // The parser's own rendering would quote the line, which may hold a secret.
-    let file = DeTable::parse(text).map_err(|error| at(error.span().map_or(0, |span| span.start), error.message()))?;
+    let file = DeTable::parse(text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        at(offset, &explain_line(text.lines().nth(lines_before(offset)).unwrap_or_default(), error.message()))
+    })?;
     let mut seen = Vec::new();
     for (name, table) in file.get_ref() {
         let table_name = name.get_ref().to_ascii_lowercase();
@@ -180,7 +181,9 @@ mod tests {
             ("[worker]\nsandbox = 'box'", "home/troupe.toml:2: `sandbox` in [worker] is not valid: write one of auto"),
             ("[worker]\nslots = 1\nSLOTS = 2", "in [worker] is set twice"),
             ("listen = '[::]:1'", "home/troupe.toml:1: `listen` is no table"),
-            ("[serve]\n\nturn_secret = 'hunter2", "home/troupe.toml:3: "),
+            ("[serve]\n\nturn_secret = 'hunter2", "home/troupe.toml:3: `turn_secret`: "),
+            ("[serve]\npostgres://me:hunter2@db/troupe?sslmode=require", "home/troupe.toml:2: "),
+            ("[worker]\nname =\u{a0}'atlas'", "home/troupe.toml:2: `name`: the line has a special space"),
         ];
         for (text, expected) in cases {
             let problem = read(text).err().unwrap();

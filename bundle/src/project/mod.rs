@@ -5,10 +5,10 @@ mod table;
 use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
-use troupe_protocol::ActrType;
+use troupe_protocol::{ActrType, explain_line};
 
+use table::Table;
 pub(crate) use table::{Place, Setting};
-use table::{Table, UNKNOWN_ENCODING};
 
 use crate::error::shown;
 use crate::manifest::Metadata;
@@ -50,12 +50,7 @@ impl Project {
         let file = DeTable::parse(&text).map_err(|error| {
             let line = text::line_at(&text, error.span().map_or(0, |span| span.start));
             let written = text.lines().nth(line - 1).unwrap_or_default();
-            let key = written.split_once('=').map(|(key, _)| format!("`{:.40}`: ", key.trim())).unwrap_or_default();
-            Error::Project {
-                path: path.clone(),
-                line,
-                problem: shown(format_args!("{key}{}", hidden_cause(written).unwrap_or(error.message()))),
-            }
+            Error::Project { path: path.clone(), line, problem: shown(explain_line(written, error.message())) }
         })?;
         Self::of_table(&Table::top(path, &text, file.get_ref(), &TOP)?, text::folder_of(path))
     }
@@ -95,18 +90,6 @@ impl Project {
     pub fn ignored_tables(&self) -> &[&str] {
         &self.ignored
     }
-}
-
-/// What makes a line that looks right fail to parse.
-fn hidden_cause(line: &str) -> Option<&'static str> {
-    line.chars().find_map(|character| match character {
-        char::REPLACEMENT_CHARACTER => Some(UNKNOWN_ENCODING),
-        '“' | '”' | '‘' | '’' => Some("the line has a curly quote; use straight ones"),
-        _ if character.is_whitespace() && !character.is_ascii() => {
-            Some("the line has a special space; use a plain one")
-        }
-        _ => None,
-    })
 }
 
 /// A path as Windows spells it means the same.

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use crate::error::shown;
 use crate::{Error, text};
 
-pub(super) const UNKNOWN_ENCODING: &str = "it has a character in an unknown encoding; save the file as UTF-8";
+const UNKNOWN_ENCODING: &str = "it has a character in an unknown encoding; save the file as UTF-8";
 
 /// Where a key is, or should be.
 #[derive(Debug, Clone)]
