@@ -38,6 +38,7 @@ pub(super) async fn run(Args { mut token, name }: Args, home: &Path, output: &Ou
     )?;
     note(match member.role {
         Role::Worker => "Next, offer this machine: troupe worker",
+        Role::Actor => "Next, write an actor or host a package: troupe new NAME; troupe run FILE.actr",
         _ => "Next, see who is there and run a job: troupe workers; troupe job run -- uname -a",
     });
     Ok(())
