@@ -5,100 +5,101 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown};
+use std::os::unix::fs::{FileExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustix::process::geteuid;
-use tokio::io::AsyncReadExt;
 
 use crate::child_setup::{ChildSetup, JOB_USER, LeaveRoot};
+use crate::job::Shape;
+use crate::limits::{Cgroup, Held, Watch};
 use crate::process::{self, Process};
 use crate::program::above_the_shells;
-use crate::view::{self, Identity, Mount, Origin, View, WORK, create_for_all};
-use crate::workdir::{Folders, hand_over, remove_workdir};
-use crate::{Program, SpawnError, Unavailable};
+use crate::trial::{self, Failure};
+use crate::view::{Identity, Mount, Origin, View, WORK, create_for_all, device_groups};
+use crate::workdir::{Folders, hand_over};
+use crate::{Limits, Program, SpawnError, Unavailable};
 
 /// Where a root worker's child mounts the scratch folder, for itself alone. Any folder that all can enter would do.
 const STAGE: &str = "/tmp";
 /// bubblewrap itself, and its first process in the new namespaces.
-const WRAPPERS: usize = 2;
-/// The trial takes milliseconds; this only keeps a hung one from hanging the worker's start.
-const TRIAL_TIME: Duration = Duration::from_secs(30);
+const WRAPPERS: u32 = 2;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Bubblewrap {
     executable: PathBuf,
+    filter: Arc<[u8]>,
 }
 
 impl Bubblewrap {
     pub(crate) async fn find_and_try() -> Result<Self, Unavailable> {
-        let unavailable = |cause: &dyn ToString, remedy| Unavailable { cause: cause.to_string(), remedy };
-        if !cfg!(target_os = "linux") {
-            return Err(unavailable(&"it exists only on Linux", "run the worker on Linux or in WSL 2"));
-        }
-        let path = std::env::var_os("PATH").unwrap_or_else(|| view::PATH.into());
-        let executable = std::env::split_paths(&path)
-            .map(|folder| folder.join("bwrap"))
-            .find(|file| file.is_absolute() && file.is_file())
-            .ok_or_else(|| {
-                unavailable(&"`bwrap` is not on the PATH", "install it, as with `apt install bubblewrap`")
-            })?;
-        let found = Self { executable };
-
-        let folder = tempfile::tempdir().map_err(|error| unavailable(&error, "set TMPDIR to a writable folder"))?;
-        let trial = tokio::time::timeout(TRIAL_TIME, found.run_trial(folder.path())).await;
-        let _ = remove_workdir(folder.path());
-        match trial {
-            Ok(Ok(())) => Ok(found),
-            Ok(Err(unavailable)) => Err(unavailable),
-            Err(_) => Err(unavailable(&"a trial run did not end", "check that `bwrap --dev-bind / / true` works")),
-        }
-    }
-
-    async fn run_trial(&self, folder: &Path) -> Result<(), Unavailable> {
-        let program = Program::new(["sh", "-c", ": >trial && : >/tmp/trial"].map(String::from).into(), folder);
-        let mut process = self.spawn(&program).map_err(|error| Unavailable {
-            cause: error.to_string(),
-            remedy: if geteuid().is_root() {
+        let unavailable = |cause, remedy| Unavailable { sandbox: "bubblewrap", cause, remedy };
+        let filter = filter().map_err(|cause| unavailable(cause, "run the worker on 64-bit Linux or in WSL 2"))?;
+        let executable = trial::find_executable("bwrap")
+            .map_err(|cause| unavailable(cause, "install it, as with `apt install bubblewrap`"))?;
+        let found = Self { executable, filter: filter.into() };
+        let copy = found.clone();
+        let Err(failure) = trial::run(move |program| copy.spawn(program)).await else { return Ok(found) };
+        let remedy = match failure {
+            Failure::Folder(_) => "set TMPDIR to a writable folder",
+            Failure::Spawn(_) if geteuid().is_root() => {
                 "root must be allowed to mount and to become `nobody`, or else run the worker as an ordinary user"
-            } else {
-                "check that /bin/sh works and TMPDIR is writable"
-            },
-        })?;
-        let (_, mut stderr) = process.take_output();
-        let mut complaint = String::new();
-        let _ = stderr.read_to_string(&mut complaint).await;
-        let cause = match process.wait().await {
-            Ok(0) => return Ok(()),
-            Ok(code) => format!("a trial run ended with code {code} ({})", complaint.trim()),
-            Err(error) => error.to_string(),
+            }
+            Failure::Spawn(_) => "check that /bin/sh works and TMPDIR is writable",
+            Failure::Hung => "check that `bwrap --dev-bind / / true` works",
+            Failure::Exit(..) | Failure::Wait(_) => {
+                "allow unprivileged user namespaces (see the sysctls user.max_user_namespaces, \
+                kernel.unprivileged_userns_clone and kernel.apparmor_restrict_unprivileged_userns; \
+                a container must allow them too)"
+            }
         };
-        let remedy = "allow unprivileged user namespaces (see the sysctls user.max_user_namespaces, \
-            kernel.unprivileged_userns_clone and kernel.apparmor_restrict_unprivileged_userns; \
-            a container must allow them too)";
-        Err(Unavailable { cause, remedy })
+        Err(unavailable(failure.to_string(), remedy))
     }
 
     pub(crate) fn spawn(&self, program: &Program) -> Result<Process, SpawnError> {
-        let failed = |cause| program.workdir_error(cause);
+        let (failed, limits) = (|cause| program.workdir_error(cause), program.limits);
         let groups = device_groups(&program.devices)?;
         let folders = Folders::prepare(&program.workdir).map_err(failed)?;
         let identity = Identity::of_jobs();
         let mut mounts = View::plan(program, &folders, identity, true)?;
-        let leave_root = identity.is_stranger.then(|| stage(&folders, &mut mounts, groups));
-        let leave_root = leave_root.transpose().map_err(failed)?;
+        let mut setup = ChildSetup::for_program(program);
+        if identity.is_stranger {
+            setup.leave_root = Some(stage(&folders, &mut mounts, groups).map_err(failed)?);
+        }
         // The program's variables go in a file: on the command line every user could read them, and in bubblewrap's
         // own environment LD_PRELOAD would run the job's code outside the sandbox.
         let options = open_copy(&folders, &options(program, &mounts).0).map_err(failed)?;
+        let filter = open_copy(&folders, &self.filter).map_err(failed)?;
+        let cgroup = Cgroup::create(&limits, WRAPPERS).map_err(SpawnError::Cgroup)?;
+        let watch = Watch::new(limits, held(&limits), cgroup, &folders).map_err(failed)?;
+        // Only the first process in the namespaces is counted there beside the program's.
+        let in_namespace =
+            limits.for_kernel(held(&limits), 1).processes.filter(|_| !limits.held_by_cgroups().processes);
 
-        let mut command = process::supervisor();
-        command.arg(&self.executable).args(["--args", &options.as_raw_fd().to_string(), "--"]);
-        command.args(program.command_line()).current_dir("/");
-        let inherit = program.descriptors.iter().cloned().chain([options]).collect();
-        Process::start(command, ChildSetup { inherit, leave_root }, WRAPPERS)
+        let mut command = process::supervisor(&watch, &mut setup)?;
+        command.arg(&self.executable).args(["--args", &options.as_raw_fd().to_string()]);
+        command.args(["--seccomp", &filter.as_raw_fd().to_string(), "--"]);
+        command.args(program.command_line(in_namespace)).current_dir("/");
+        setup.inherit.extend([options, filter]);
+        Process::start(command, setup, Shape::Bubblewrap, watch).map_err(SpawnError::Start)
     }
+}
+
+fn filter() -> Result<Vec<u8>, String> {
+    #[cfg(target_os = "linux")]
+    return crate::seccomp::compiled().map_err(|error| format!("there is no system call filter for it ({error})"));
+    #[cfg(not(target_os = "linux"))]
+    Err("it exists only on Linux".into())
+}
+
+/// From Linux 5.14, RLIMIT_NPROC counts a user's processes in each user namespace apart, and so needs no cgroup.
+pub(crate) fn held(limits: &Limits) -> Held {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let version: Vec<u32> = release.split(['.', '-']).take(2).map_while(|part| part.parse().ok()).collect();
+    let held = limits.held_by_cgroups();
+    Held { processes: held.processes || version[..] >= [5, 14][..], ..held }
 }
 
 /// An open, nameless file that holds `bytes`.
@@ -164,16 +165,4 @@ fn stage(folders: &Folders, mounts: &mut [Mount], groups: Vec<u32>) -> io::Resul
     fs::set_permissions(&folders.scratch, Permissions::from_mode(0o710))?;
     binds.push((text(&folders.scratch)?, text(STAGE.as_ref())?));
     Ok(LeaveRoot { binds, groups })
-}
-
-/// The groups, such as `video`, without which the nodes cannot be opened. Never root's.
-fn device_groups(nodes: &[PathBuf]) -> Result<Vec<u32>, SpawnError> {
-    let mut groups = Vec::new();
-    for path in nodes {
-        let node = fs::metadata(path).map_err(|cause| SpawnError::Device { path: path.clone(), cause })?;
-        if node.mode() & 0o006 != 0o006 && node.gid() != 0 {
-            groups.push(node.gid());
-        }
-    }
-    Ok(groups)
 }

@@ -7,7 +7,11 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr;
 use std::sync::Arc;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::process::Command;
+
+use crate::Program;
+use crate::limits::Cores;
 
 /// The user and group that a job gets when the worker is root: `nobody`.
 pub(crate) const JOB_USER: u32 = 65534;
@@ -15,10 +19,19 @@ pub(crate) const JOB_USER: u32 = 65534;
 /// Descriptors below this are marked one by one where the kernel cannot mark a range.
 const DESCRIPTORS_TO_MARK: c_int = 65536;
 
+/// Where the supervisor finds the files by which the job joins its cgroups.
+const FIRST_CGROUP: c_int = 5;
+
+#[derive(Default)]
 pub(crate) struct ChildSetup {
     /// The descriptors, beside the standard three, that the child keeps.
     pub(crate) inherit: Vec<Arc<OwnedFd>>,
     pub(crate) leave_root: Option<LeaveRoot>,
+    pub(crate) adopts_orphans: bool,
+    /// At most three.
+    pub(crate) cgroups: Vec<Arc<OwnedFd>>,
+    pub(crate) cores: Option<Cores>,
+    pub(crate) largest_file: Option<u64>,
 }
 
 /// How root becomes [`JOB_USER`].
@@ -30,6 +43,10 @@ pub(crate) struct LeaveRoot {
 }
 
 impl ChildSetup {
+    pub(crate) fn for_program(program: &Program) -> Self {
+        Self { inherit: program.descriptors.clone(), largest_file: program.limits.largest_file(), ..Self::default() }
+    }
+
     pub(crate) fn attach_to(self, command: &mut Command) {
         // SAFETY: `run` makes only async-signal-safe calls, on data prepared before the fork.
         unsafe { command.pre_exec(move || self.run()) };
@@ -38,14 +55,29 @@ impl ChildSetup {
     fn run(&self) -> io::Result<()> {
         rustix::process::setsid()?;
         #[cfg(target_os = "linux")]
-        rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+        if self.adopts_orphans {
+            rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+        }
+        if let Some(cores) = &self.cores {
+            cores.pin(0);
+        }
+        if let Some(bytes) = self.largest_file {
+            let most = Some(bytes.min(getrlimit(Resource::Fsize).current.unwrap_or(bytes)));
+            setrlimit(Resource::Fsize, Rlimit { current: most, maximum: most })?;
+        }
         reset_signals();
         close_descriptors_on_exec();
         for kept in &self.inherit {
             // SAFETY: this changes a flag of a descriptor that we own.
             check(unsafe { libc::fcntl(kept.as_raw_fd(), libc::F_SETFD, 0) })?;
         }
-        self.leave_root.as_ref().map_or(Ok(()), LeaveRoot::run)
+        self.leave_root.as_ref().map_or(Ok(()), LeaveRoot::run)?;
+        // Last, since one of these numbers may be the pipe through which an error above is reported.
+        for (number, cgroup) in (FIRST_CGROUP..).zip(&self.cgroups) {
+            // SAFETY: whatever had the number would be closed by the exec that follows.
+            check(unsafe { libc::dup2(cgroup.as_raw_fd(), number) })?;
+        }
+        Ok(())
     }
 }
 

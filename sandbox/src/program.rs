@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::{SpawnError, view};
+use crate::{Image, Limits, SpawnError, view};
 
 /// Becomes the program, or exits with 127 or 126 and says why. Shells disagree on whether `exec` takes options or
 /// `--`, so a name that looks like an option is turned into a path.
@@ -27,8 +27,8 @@ pub(crate) fn above_the_shells(descriptor: impl AsFd) -> io::Result<Arc<OwnedFd>
 /// A command and what it is given.
 #[derive(Clone)]
 pub struct Program {
-    argv: Vec<String>,
-    env: BTreeMap<String, String>,
+    pub(crate) argv: Vec<String>,
+    pub(crate) env: BTreeMap<String, String>,
     pub(crate) workdir: PathBuf,
     pub(crate) hidden: Vec<PathBuf>,
     pub(crate) shared: Vec<PathBuf>,
@@ -36,13 +36,16 @@ pub struct Program {
     /// With the variable that names it.
     pub(crate) data: Option<(String, PathBuf)>,
     pub(crate) descriptors: Vec<Arc<OwnedFd>>,
+    pub(crate) limits: Limits,
+    pub(crate) image: Option<Image>,
+    pub(crate) gpus: Vec<String>,
 }
 
 impl Program {
     /// `workdir` must exist, in a folder that the caller can write to: the program's temporary files go beside it.
     pub fn new(argv: Vec<String>, workdir: &Path) -> Self {
-        let (env, hidden, shared, devices, data, descriptors) = Default::default();
-        Self { argv, env, workdir: workdir.to_owned(), hidden, shared, devices, data, descriptors }
+        let (env, hidden, shared, devices, data, descriptors, limits, image, gpus) = Default::default();
+        Self { argv, env, workdir: workdir.to_owned(), hidden, shared, devices, data, descriptors, limits, image, gpus }
     }
 
     /// Sets a variable, or replaces one of the defaults: `PATH`, `HOME`, `LANG` and `TMPDIR`.
@@ -70,6 +73,22 @@ impl Program {
         self
     }
 
+    /// The cards, by UUID, that NVIDIA's container toolkit passes to an [`image`](Self::image), in place of any
+    /// [`devices`](Self::devices). The container numbers them from 0, so name them to the program by UUID too.
+    pub fn gpus(self, uuids: Vec<String>) -> Self {
+        Self { gpus: uuids, ..self }
+    }
+
+    /// Runs it in an image, which must have been [pulled](crate::Sandbox::pull), and keeps the image's `PATH`. The
+    /// command replaces the image's entrypoint; an empty one runs it, in the image's working folder if it has one.
+    pub fn image(self, image: Image) -> Self {
+        Self { image: Some(image), ..self }
+    }
+
+    pub fn limits(self, limits: Limits) -> Self {
+        Self { limits, ..self }
+    }
+
     /// Gives the program a second folder to write to, which `variable` names. It must exist.
     pub fn data(self, variable: impl Into<String>, folder: impl AsRef<Path>) -> Self {
         Self { data: Some((variable.into(), folder.as_ref().to_owned())), ..self }
@@ -84,8 +103,18 @@ impl Program {
     }
 
     pub(crate) fn check(&self) -> Result<(), SpawnError> {
-        if self.argv.first().is_none_or(String::is_empty) {
+        if self.argv.first().map_or(self.image.is_none(), String::is_empty) {
             return Err(SpawnError::NoCommand);
+        }
+        self.limits.check()?;
+        // An engine would also take `all`, a card's number, or a list.
+        let is_uuid = |text: &str| {
+            text.strip_prefix("GPU-").or(text.strip_prefix("MIG-")).is_some_and(|rest| {
+                !rest.is_empty() && rest.chars().all(|letter| letter.is_ascii_hexdigit() || letter == '-')
+            })
+        };
+        if let Some(text) = self.gpus.iter().find(|text| self.image.is_some() && !is_uuid(text)) {
+            return Err(SpawnError::Gpu(text.clone()));
         }
         // bubblewrap's options are separated by NUL, so one in a value would start an option.
         if self.argv.iter().chain(self.env.values()).any(|text| text.contains('\0')) {
@@ -102,8 +131,11 @@ impl Program {
         }
     }
 
-    pub(crate) fn command_line(&self) -> impl Iterator<Item = &str> {
-        ["/bin/sh", "-c", LAUNCH, "troupe"].into_iter().chain(self.argv.iter().map(String::as_str))
+    /// `processes` is an RLIMIT_NPROC to set first. Shells disagree on its letter, and none raises a stricter one.
+    pub(crate) fn command_line(&self, processes: Option<u32>) -> impl Iterator<Item = String> {
+        let limit = processes.map(|count| format!("{{ ulimit -u {count} || ulimit -p {count}; }} 2>/dev/null\n"));
+        let launch = ["/bin/sh".into(), "-c".into(), limit.unwrap_or_default() + LAUNCH, "troupe".into()];
+        launch.into_iter().chain(self.argv.iter().cloned())
     }
 
     pub(crate) fn environment<'a>(

@@ -254,3 +254,15 @@ fn user_home() -> Option<PathBuf> {
     let home = std::env::home_dir()?.canonicalize().ok()?;
     (!std::env::split_paths(PATH).any(|programs| programs.starts_with(&home))).then_some(home)
 }
+
+/// The groups, such as `video`, without which the nodes cannot be opened. Never root's.
+pub(crate) fn device_groups(nodes: &[PathBuf]) -> Result<Vec<u32>, SpawnError> {
+    let mut groups = Vec::new();
+    for path in nodes {
+        let node = fs::metadata(path).map_err(|cause| SpawnError::Device { path: path.clone(), cause })?;
+        if node.mode() & 0o006 != 0o006 && node.gid() != 0 {
+            groups.push(node.gid());
+        }
+    }
+    Ok(groups)
+}

@@ -13,15 +13,24 @@ use troupe_sandbox::{Process, Program, Sandbox, remove_workdir};
 pub(crate) const NOBODY: u32 = 65534;
 const PATIENCE: Duration = Duration::from_secs(120);
 
-/// Makes a test for each kind of sandbox out of each of these functions.
+/// Makes a test for each kind of sandbox out of each of these functions. An attribute applies to all of them.
 macro_rules! in_each_sandbox {
-    ($($test:ident),* $(,)?) => {
+    (#[$needs:meta] $($test:ident),* $(,)?) => {
         mod unconfined {
             $(#[tokio::test]
+            #[$needs]
             async fn $test() {
                 $crate::harness::patiently(super::$test(troupe_sandbox::Sandbox::none())).await
             })*
         }
+        $crate::harness::in_each_confinement!($($test),*);
+    };
+    ($($test:ident),* $(,)?) => { $crate::harness::in_each_sandbox!(#[cfg(test)] $($test),*); };
+}
+pub(crate) use in_each_sandbox;
+
+macro_rules! in_each_confinement {
+    ($($test:ident),* $(,)?) => {
         mod bubblewrap {
             $(#[tokio::test]
             #[ignore = "needs bubblewrap; run scripts/test"]
@@ -29,9 +38,18 @@ macro_rules! in_each_sandbox {
                 $crate::harness::patiently(super::$test($crate::harness::bubblewrap().await)).await
             })*
         }
+        mod container {
+            $(#[tokio::test]
+            #[ignore = "needs Podman; run scripts/test"]
+            async fn $test() {
+                let podman = $crate::podman::Podman::new();
+                $crate::podman::ENGINE.set(podman.executable.clone());
+                $crate::harness::patiently(super::$test(podman.sandbox().await)).await
+            })*
+        }
     };
 }
-pub(crate) use in_each_sandbox;
+pub(crate) use in_each_confinement;
 
 pub(crate) async fn bubblewrap() -> Sandbox {
     Sandbox::bubblewrap().await.unwrap()
@@ -126,6 +144,13 @@ pub(crate) fn processes_with(mark: &str) -> usize {
     commands.filter(|command| String::from_utf8_lossy(command).contains(mark)).count()
 }
 
+/// How many cgroups have a name that begins with `prefix`.
+pub(crate) fn cgroups_of(prefix: &str) -> usize {
+    let mut find = std::process::Command::new("find");
+    find.args(["/sys/fs/cgroup", "-type", "d", "-name", &format!("{prefix}*")]);
+    String::from_utf8_lossy(&find.output().unwrap().stdout).lines().count()
+}
+
 /// Set for a copy of this program that plays a worker, to whatever its test wants to tell it.
 pub(crate) const AS_WORKER: &str = "SANDBOX_TEST_WORKER";
 
@@ -137,7 +162,7 @@ pub(crate) fn this_program(executable: &Path, filter: &str) -> Command {
 }
 
 pub(crate) async fn assert_passes(command: &mut Command) {
-    let output = patiently(command.output()).await.unwrap();
+    let output = tokio::time::timeout(PATIENCE * 10, command.output()).await.expect("out of patience").unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success() && !report.contains(" 0 passed"), "{report}{:?}", output.stderr.escape_ascii());
 }

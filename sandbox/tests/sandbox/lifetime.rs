@@ -5,7 +5,11 @@ use std::time::Duration;
 
 use troupe_sandbox::{Program, Sandbox};
 
-use crate::harness::{AS_WORKER, Home, in_each_sandbox, output, processes_with, start, this_program, until};
+use crate::harness::{
+    AS_WORKER, Home, cgroups_of, in_each_sandbox, output, processes_with, start, this_program, until,
+};
+use crate::limits::limits;
+use crate::podman::{ENGINE, PARENTS_ENGINE};
 
 in_each_sandbox!(
     descendants_end_with_the_program,
@@ -62,28 +66,31 @@ async fn descendants_end_on_drop(sandbox: Sandbox) {
 async fn descendants_end_when_the_worker_is_killed(sandbox: Sandbox) {
     if let Ok(mark) = std::env::var(AS_WORKER) {
         let home = Home::new();
-        let mut process = start(&sandbox, family(&home, &mark, "wait")).await;
+        let limits = limits(|set| (set.memory_bytes, set.processes) = (Some(64 << 20), Some(32)));
+        let mut process = start(&sandbox, family(&home, &mark, "wait").limits(limits)).await;
         std::fs::write(std::env::temp_dir().join("ready"), "").unwrap();
         panic!("the job ended by itself: {:?}", process.wait().await);
     }
     let (home, mark) = (Home::new(), new_mark());
-    let kind = if sandbox.name() == "none" { "unconfined" } else { "bubblewrap" };
+    let kind = if sandbox.name() == "none" { "unconfined" } else { sandbox.name() };
     let name = format!("{kind}::descendants_end_when_the_worker_is_killed");
     let mut worker = this_program(&std::env::current_exe().unwrap(), &name);
     worker.env(AS_WORKER, &mark).env("TMPDIR", &home.work).stdout(std::process::Stdio::null());
-    let mut worker = worker.spawn().unwrap();
+    let mut worker = worker.env(PARENTS_ENGINE, ENGINE.take()).spawn().unwrap();
+    let groups = format!("troupe-job-{}-", worker.id().unwrap());
     until(|| home.work.join("ready").exists()).await;
     assert!(processes_with(&mark) >= 4);
     worker.kill().await.unwrap();
-    until(|| processes_with(&mark) == 0).await;
+    until(|| processes_with(&mark) == 0 && cgroups_of(&groups) == 0).await;
 }
 
 async fn a_job_can_be_ended_the_moment_it_is_spawned(sandbox: Sandbox) {
     let (home, mark) = (Home::new(), new_mark());
-    for round in 0..40 {
+    let (rounds, step) = if sandbox.name() == "container" { (8, 10_000) } else { (40, 10) };
+    for round in 0..rounds {
         let mut process = sandbox.spawn(home.program(&["sleep", &mark])).unwrap();
         // Each round meets another stage of the start.
-        std::thread::sleep(Duration::from_micros(round * round * 10));
+        std::thread::sleep(Duration::from_micros(round * round * step));
         if round % 2 == 0 {
             process.kill()
         } else {

@@ -3,6 +3,11 @@
 
 mod confinement;
 mod harness;
+mod images;
 mod lifetime;
+mod limits;
+mod podman;
+mod ports;
+mod pulling;
 mod running;
 mod workers;

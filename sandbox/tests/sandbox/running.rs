@@ -95,6 +95,9 @@ async fn the_environment_is_only_what_was_given(sandbox: Sandbox) {
     let listing = output(&sandbox, home.program(&["env"]).env("GIVEN", "a b=c").env("LANG", "C")).await;
     let mut names: Vec<_> = listing.lines().map(|line| line.split_once('=').unwrap().0).collect();
     names.retain(|name| !["PWD", "SHLVL", "_"].contains(name));
+    if sandbox.name() == "container" {
+        names.retain(|name| !["HOSTNAME", "NVIDIA_VISIBLE_DEVICES", "TERM", "container"].contains(name));
+    }
     names.sort_unstable();
     assert_eq!(names, ["GIVEN", "HOME", "LANG", "PATH", "TMPDIR"]);
     assert!(listing.contains("GIVEN=a b=c\n") && listing.contains("LANG=C\n"), "{listing}");

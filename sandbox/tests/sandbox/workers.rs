@@ -38,7 +38,7 @@ async fn an_ordinary_user_passes_the_same_tests() {
     );
     set_mode(&copy, 0o755);
     let mut tests = this_program(&copy, "::");
-    tests.args(["--skip", "workers::"]).uid(4242).gid(4242).current_dir("/");
+    tests.args(["--skip", "workers::", "--skip", "as_root"]).uid(4242).gid(4242).current_dir("/");
     assert_passes(tests.env_clear().env("PATH", "/usr/bin:/bin")).await;
 }
 
