@@ -106,7 +106,7 @@ impl Request<'_> {
         all.extend(held.processes.then(|| format!("--pids-limit={}", limits.processes.map_or(-1, i64::from))));
         all.extend(asked.largest_file().map(|bytes| format!("--ulimit=fsize={bytes}")));
         // The default of 64 MB is too little for PyTorch's data loaders. What is used counts as memory.
-        all.push(format!("--shm-size={}", asked.memory_bytes.unwrap_or(u64::MAX).min(1 << 40)));
+        all.push("--shm-size=1024g".into());
         all
     }
 
