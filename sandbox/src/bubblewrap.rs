@@ -17,7 +17,7 @@ use crate::limits::{Cgroup, Held, Watch};
 use crate::process::{self, Process};
 use crate::program::above_the_shells;
 use crate::trial::{self, Failure};
-use crate::view::{Identity, Mount, Origin, View, WORK, create_for_all, device_groups};
+use crate::view::{Identity, Mount, Origin, View, WORK, create_for_all, device_groups, system_links};
 use crate::workdir::{Folders, hand_over};
 use crate::{Limits, Program, SpawnError, Unavailable};
 
@@ -130,6 +130,9 @@ fn options(program: &Program, mounts: &[Mount]) -> Options {
     options.add("--hostname", &[&"troupe"]);
     options.add("--proc", &[&"/proc"]);
     options.add("--dev", &[&"/dev"]);
+    for (link, target) in system_links() {
+        options.add("--symlink", &[&target, &link]);
+    }
     for Mount { source, target, origin } in mounts {
         options.add(if *origin == Origin::Own { "--bind" } else { "--ro-bind" }, &[source, target]);
     }

@@ -1,12 +1,27 @@
-//! Finds a running job's processes.
+//! Names a running job, and finds its processes.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+
+use rustix::process::{Pid, test_kill_process};
 
 use crate::procfs::{self, Proc};
 
 /// The supervisor's first child watches the lifeline, and its second is the job.
 const JOB_CHILD: usize = 1;
+
+const PREFIX: &str = "troupe-job-";
+
+/// A name for a job's cgroups or container. It holds this process's id.
+pub(crate) fn new_name() -> String {
+    format!("{PREFIX}{}-{:016x}", std::process::id(), rand::random::<u64>())
+}
+
+/// Whether it is such a name, and the process that made it is gone.
+pub(crate) fn is_abandoned(name: &str) -> bool {
+    let maker = name.strip_prefix(PREFIX).and_then(|rest| Pid::from_raw(rest.split('-').next()?.parse().ok()?));
+    maker.is_some_and(|id| test_kill_process(id) == Err(rustix::io::Errno::SRCH))
+}
 
 #[derive(Debug, Clone)]
 pub(crate) enum Shape {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::PathBuf;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -25,7 +25,7 @@ impl Proc {
 
     /// Good only while `self` lives.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
-        format!("/proc/self/fd/{}/{name}", self.folder.as_raw_fd()).into()
+        path_of(self.folder.as_fd()).join(name)
     }
 
     /// A process chooses its own name, which need not be UTF-8.
@@ -69,6 +69,11 @@ impl Proc {
     pub(crate) fn signal(&self, signal: Signal) -> bool {
         self.path("status").exists() && kill_process(self.id, signal).is_ok()
     }
+}
+
+/// A path that leads to an open file.
+pub(crate) fn path_of(descriptor: BorrowedFd) -> PathBuf {
+    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
 }
 
 /// The entries of a folder that are numbers.

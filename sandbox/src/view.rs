@@ -105,7 +105,8 @@ impl<'a> View<'a> {
             let Identity { user, group, .. } = self.identity;
             self.add_text("/etc/passwd", &format!("job:x:{user}:{group}:job:{WORK}:/bin/sh\n"))?;
             self.add_text("/etc/group", &format!("job:x:{group}:\n"))?;
-            for target in SYSTEM.into_iter().chain(SETTINGS).map(Path::new) {
+            let folders = SYSTEM.into_iter().filter(|folder| link_into_usr(folder).is_none());
+            for target in folders.chain(SETTINGS).map(Path::new) {
                 let Ok(source) = target.canonicalize() else { continue };
                 self.add(&source, target, Origin::System);
                 self.mask(&source, target, &self.hidden.clone())?;
@@ -203,6 +204,15 @@ impl<'a> View<'a> {
         }
         Ok(self.mounts)
     }
+}
+
+/// The system's folders that are links, such as `/bin`, and where they lead. They are not among the mounts.
+pub(crate) fn system_links() -> impl Iterator<Item = (&'static str, PathBuf)> {
+    SYSTEM.into_iter().filter_map(|folder| Some((folder, link_into_usr(folder)?)))
+}
+
+fn link_into_usr(folder: &str) -> Option<PathBuf> {
+    fs::read_link(folder).ok().filter(|target| Path::new("/").join(target).starts_with("/usr"))
 }
 
 /// An empty folder or file that everyone may read, whatever the umask.

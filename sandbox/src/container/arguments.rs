@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::engine::{Brand, Engine, Stored};
+use super::engine::{Brand, Engine, Stored, label};
 use crate::Program;
 use crate::view::{DATA, Mount, Origin, TMP, WORK};
 
@@ -34,6 +34,7 @@ impl Request<'_> {
             --security-opt=label=disable --userns=host --ipc=private --hostname=troupe --log-driver=none \
             --no-healthcheck --stop-timeout=0";
         all.extend(common.split(' ').map(String::from));
+        all.push(format!("--label={}", label()));
         all.extend(self.for_brand());
         all.extend(self.limits());
         all.extend(self.devices());
@@ -138,4 +139,52 @@ fn fits_in_file(line: &str) -> bool {
 /// The engines read a mount as a line of CSV.
 fn field(key: &str, path: &Path) -> String {
     format!("\"{key}={}\"", path.to_string_lossy().replace('"', "\"\""))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Limits;
+    use crate::limits::Held;
+
+    /// No Docker engine runs under test, so its arguments are pinned here.
+    #[test]
+    fn docker_is_asked_for_the_same_confinement() {
+        let engine = Engine {
+            brand: Brand::Docker,
+            executable: "docker".into(),
+            options: Vec::new(),
+            host: None,
+            is_rootless: true,
+            held: Held { memory: true, cpus: true, processes: true },
+            nests_cgroups: false,
+            download_folder: None,
+        };
+        let limits = Limits { memory_bytes: Some(1 << 30), cpus: Some(0.5), processes: Some(9), disk_bytes: Some(1) };
+        let program = Program::new(vec!["--help".into()], "/jobs/one".as_ref()).limits(limits).env("KEY", "secret");
+        let program = program.image("python".parse().unwrap()).gpus(vec!["GPU-a".into(), "GPU-b".into()]);
+        let mount = |source: &str, target: &str, origin| Mount { source: source.into(), target: target.into(), origin };
+        let request = Request {
+            engine: &engine,
+            program: &program.devices(vec!["/dev/nvidia3".into()]),
+            name: "job",
+            image: &Stored { id: "sha256:00".into(), has_workdir: true, volumes: vec!["/tmp/".into(), "/db".into()] },
+            mounts: &[mount("/a,\"b", "/work", Origin::Own), mount("/c", "/c", Origin::Shared)],
+            device_groups: &[44],
+            inherited: [("nofile", Some(1)), ("nproc", None)],
+        };
+        let expected = format!(
+            r#"--name=job --user=0:0 --pull=never --network=none --read-only --cap-drop=ALL
+            --security-opt=no-new-privileges --security-opt=label=disable --userns=host --ipc=private --hostname=troupe
+            --log-driver=none --no-healthcheck --stop-timeout=0 --label={} --mount=type=tmpfs,"target=/db"
+            --memory=1073741824 --memory-swap=1073741824 --cpus=0.50 --pids-limit=9 --ulimit=fsize=1074790400
+            --shm-size=1024g --gpus="device=GPU-a,GPU-b" --mount=type=bind,"source=/a,""b","target=/work"
+            --mount=type=bind,"source=/c","target=/c",readonly --env-file=variables --workdir=/work --entrypoint=
+            sha256:00 --help"#,
+            label()
+        );
+        assert_eq!(request.arguments(), expected.split_whitespace().collect::<Vec<_>>());
+        let variables = "HOME=/work\nKEY=secret\nLANG=C.UTF-8\nNVIDIA_VISIBLE_DEVICES=GPU-a,GPU-b\nTMPDIR=/tmp\n";
+        assert_eq!(request.variables_file(), variables);
+    }
 }

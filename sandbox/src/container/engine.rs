@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{Read, Seek};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use rustix::process::geteuid;
 use serde_json::Value;
 
 use super::image::is_hex;
+use crate::job::is_abandoned;
 use crate::limits::Held;
 use crate::view::Identity;
 
@@ -131,6 +133,16 @@ impl Engine {
         command
     }
 
+    /// Containers are left only if a worker was killed together with its supervisors. Blocks.
+    pub(super) fn remove_abandoned(&self) {
+        let ours = format!("--filter=label={}", label());
+        let names = answer(self.command().args(["ps", "--all", "--format={{.Names}}", &ours])).unwrap_or_default();
+        for name in names.lines().filter(|name| is_abandoned(name)) {
+            // Another worker may be removing it too.
+            let _ = answer(self.command().args(["rm", "--force", "--volumes", name]));
+        }
+    }
+
     fn ask_json(&self, arguments: &[&str]) -> Result<Value, String> {
         serde_json::from_str(&answer(self.command().args(arguments))?)
             .map_err(|error| format!("a garbled answer: {error}"))
@@ -154,6 +166,11 @@ impl Engine {
             volumes: config["Volumes"].as_object().into_iter().flat_map(|volumes| volumes.keys().cloned()).collect(),
         }))
     }
+}
+
+/// Marks the containers whose names hold a process id that means something to this process.
+pub(super) fn label() -> String {
+    format!("troupe.pid-namespace={}", std::fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino()))
 }
 
 fn strings(list: &Value) -> impl Iterator<Item = &str> {

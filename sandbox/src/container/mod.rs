@@ -1,18 +1,18 @@
 //! Confinement by Podman or Docker.
 
 mod arguments;
+mod base;
 mod engine;
 mod image;
 mod pull;
 mod report;
 
 use std::fs::{self, DirBuilder};
-use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use arguments::{PROFILE, Request, VARIABLES};
-use engine::{Brand, Engine, Stored, answer};
+use engine::{Brand, Engine, Stored};
 pub use image::{Image, InvalidImage};
 pub use pull::PullError;
 pub(crate) use report::Report;
@@ -20,16 +20,11 @@ use rustix::process::{Resource, getrlimit};
 use tokio::process::Command;
 
 use crate::child_setup::ChildSetup;
-use crate::job::Shape;
-use crate::limits::{Watch, new_name};
+use crate::job::{Shape, new_name};
+use crate::limits::Watch;
 use crate::view::{Origin, View, device_groups};
 use crate::workdir::{Folders, hand_over};
 use crate::{Limits, Process, Program, SpawnError, Unavailable, trial};
-
-/// An image with nothing in it, over which the machine's own folders are mounted.
-const EMPTY_IMAGE: &str = "localhost/troupe-empty:1";
-/// A tar archive ends with two blocks of zeros.
-const EMPTY_ARCHIVE: [u8; 1024] = [0; 1024];
 
 #[derive(Debug, Clone)]
 pub(crate) struct Container {
@@ -60,7 +55,9 @@ impl Container {
         }
         let executable = trial::find_executable(name)?;
         let failed = |cause: &dyn std::fmt::Display| format!("{name} does not work ({cause})");
-        let engine = tokio::task::spawn_blocking(move || Engine::interview(brand, executable)).await;
+        let engine =
+            tokio::task::spawn_blocking(move || Engine::interview(brand, executable).inspect(Engine::remove_abandoned))
+                .await;
         let found = Self { engine: engine.map_err(|error| failed(&error))?.map_err(|cause| failed(&cause))? };
         let copy = found.clone();
         trial::run(move |program| copy.spawn(program)).await.map_err(|failure| failed(&failure))?;
@@ -115,17 +112,9 @@ impl Container {
     }
 
     fn image_for(&self, program: &Program) -> Result<Stored, SpawnError> {
-        let stored = |reference: &str| self.engine.stored(reference).map_err(SpawnError::Engine);
-        if let Some(image) = &program.image {
-            return stored(&image.for_engine())?.ok_or_else(|| SpawnError::NotPulled(image.clone()));
-        }
-        // It is looked for each time, since the provider may prune images at any time.
-        if let Some(empty) = stored(EMPTY_IMAGE)? {
-            return Ok(empty);
-        }
-        let archive = empty_archive().map_err(SpawnError::Start)?;
-        answer(self.engine.command().arg("import").arg(archive.path()).arg(EMPTY_IMAGE)).map_err(SpawnError::Engine)?;
-        stored(EMPTY_IMAGE)?.ok_or_else(|| SpawnError::Engine(format!("it did not keep {EMPTY_IMAGE}")))
+        let Some(image) = &program.image else { return base::image(&self.engine).map_err(SpawnError::Engine) };
+        let stored = self.engine.stored(&image.for_engine()).map_err(SpawnError::Engine)?;
+        stored.ok_or_else(|| SpawnError::NotPulled(image.clone()))
     }
 }
 
@@ -134,10 +123,4 @@ fn inherited_limits() -> [(&'static str, Option<u64>); 2] {
     let ids = fs::read_to_string("/proc/sys/kernel/pid_max").ok().and_then(|text| text.trim().parse().ok());
     let processes = getrlimit(Resource::Nproc).maximum.into_iter().chain(ids).min();
     [("nofile", getrlimit(Resource::Nofile).maximum), ("nproc", processes)]
-}
-
-fn empty_archive() -> io::Result<tempfile::NamedTempFile> {
-    let archive = tempfile::NamedTempFile::new()?;
-    fs::write(&archive, EMPTY_ARCHIVE)?;
-    Ok(archive)
 }

@@ -56,6 +56,10 @@ impl Container {
             let logins = folder.path().join("auth.json");
             std::fs::write(&logins, json!({ "auths": { image.registry(): { "auth": NO_LOGIN } } }).to_string())?;
             command.arg("--authfile").arg(logins);
+        } else {
+            // Settings with no login at all would make Docker look in the desktop's keyring.
+            std::fs::write(folder.path().join("config.json"), r#"{"auths": {"nowhere.invalid": {}}}"#)?;
+            command.env("DOCKER_CONFIG", folder.path());
         }
         let stderr = tempfile::tempfile()?;
         command.arg(image.for_engine()).stdout(Stdio::null()).stderr(stderr.try_clone()?);

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
-use super::hierarchy::{Group, Hierarchy, new_name};
+use super::hierarchy::{Group, Hierarchy};
 use super::{Limit, Limits};
+use crate::job::new_name;
 use crate::program::above_the_shells;
 use crate::{procfs, view};
 

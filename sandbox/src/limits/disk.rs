@@ -2,34 +2,21 @@
 
 use std::collections::HashSet;
 use std::ffi::CStr;
-use std::fs::{self, Metadata};
-use std::io::ErrorKind;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::fs;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, fstat, makedev, openat, statat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, fstat, openat, statat};
 use rustix::io::Errno;
 
+use super::nameless::{self, Usage};
 use crate::job::Job;
-use crate::procfs::{Proc, numbers_in};
+use crate::procfs::path_of;
 
 /// What even an empty file counts for, so that a job cannot use up the disk's inodes.
 const LEAST_BYTES: u64 = 4096;
 /// Each level holds a descriptor. What lies deeper cannot be measured, and so counts as too much.
 const DEEPEST: usize = 128;
-
-pub(super) struct Usage {
-    pub(super) device: u64,
-    pub(super) inode: u64,
-    pub(super) bytes: u64,
-}
-
-impl From<Metadata> for Usage {
-    fn from(file: Metadata) -> Self {
-        Self { device: file.dev(), inode: file.ino(), bytes: file.blocks() * 512 }
-    }
-}
 
 /// Whether `folders`, and the deleted files that the job still holds on their disks, come to more than `limit`.
 pub(super) fn exceeds(job: &Job, folders: &[OwnedFd], limit: u64) -> bool {
@@ -44,8 +31,8 @@ pub(super) fn exceeds(job: &Job, folders: &[OwnedFd], limit: u64) -> bool {
                 tally.add(&file);
             }
         };
-        for_each_nameless_file(process, |_, file| add(file));
-        mapped_nameless_files(process).into_iter().for_each(add);
+        nameless::for_each_open(process, |_, file| add(file));
+        nameless::mapped(process).into_iter().for_each(add);
     });
     tally.left.is_none()
 }
@@ -105,59 +92,4 @@ pub(super) fn open_folder(parent: BorrowedFd, name: impl rustix::path::Arg) -> R
     #[cfg(target_os = "linux")]
     let flags = flags | OFlags::PATH;
     openat(parent, name, flags, Mode::empty())
-}
-
-fn path_of(descriptor: BorrowedFd) -> PathBuf {
-    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
-}
-
-/// Visits the open files that have no name any more, with the last that they had.
-pub(super) fn for_each_nameless_file(process: &Proc, mut visit: impl FnMut(&str, Usage)) {
-    let mut look = |link: PathBuf| {
-        // Reading the link first keeps this from waiting on the file systems of all the other files.
-        let Ok(name) = fs::read_link(&link) else { return };
-        let name = name.to_string_lossy();
-        if name.ends_with(" (deleted)")
-            && let Ok(file) = fs::metadata(link)
-            && file.nlink() == 0
-        {
-            visit(&name, file.into());
-        }
-    };
-    // Threads share their descriptors, but the first may have ended.
-    let Some(thread) = process.threads().pop() else { return };
-    let folder = process.path(&format!("task/{thread}/fd"));
-    if fs::read_dir(&folder).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied) {
-        // A process that has made itself undumpable still lends them to the owner of its user namespace.
-        #[cfg(target_os = "linux")]
-        if let Ok(handle) = rustix::process::pidfd_open(process.id, rustix::process::PidfdFlags::empty()) {
-            let copy =
-                |number| rustix::process::pidfd_getfd(&handle, number, rustix::process::PidfdGetfdFlags::empty());
-            for copy in numbers_in(process.path("fdinfo")).into_iter().filter_map(|number| copy(number).ok()) {
-                look(path_of(copy.as_fd()));
-            }
-        }
-    } else {
-        numbers_in(folder.clone()).into_iter().for_each(|number| look(folder.join(number.to_string())));
-    }
-}
-
-/// Deleted files that are mapped, and perhaps no longer open. Only root is told their size; others go by how far the
-/// mapping reaches.
-fn mapped_nameless_files(process: &Proc) -> Vec<Usage> {
-    let hex = |text| u64::from_str_radix(text, 16).ok();
-    let maps = process.read("maps").unwrap_or_default();
-    let deleted = maps.lines().filter(|line| line.ends_with(" (deleted)")).filter_map(|line| {
-        let [range, _, offset, device, inode] = line.split(' ').take(5).collect::<Vec<_>>().try_into().ok()?;
-        let ((start, end), (major, minor)) = (range.split_once('-')?, device.split_once(':')?);
-        let (start, end) = (hex(start)?, hex(end)?);
-        if let Ok(file) = fs::metadata(process.path(&format!("map_files/{start:x}-{end:x}"))) {
-            return Some(file.into());
-        }
-        let device = makedev(hex(major)? as _, hex(minor)? as _) as _;
-        Some(Usage { device, inode: inode.parse().ok()?, bytes: hex(offset)?.saturating_add(end - start) })
-    });
-    let mut files: Vec<Usage> = deleted.collect();
-    files.sort_by_key(|file| std::cmp::Reverse(file.bytes));
-    files
 }

@@ -4,15 +4,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use rustix::process::{Pid, geteuid, getpid, test_kill_process};
+use rustix::process::{Pid, geteuid, getpid};
 
 use super::Held;
+use crate::job::{is_abandoned, new_name};
 use crate::procfs::{self, Proc};
 
 /// Under cgroup v2 a group with processes cannot limit its children, so the worker moves into this one.
 const LEAF: &str = "troupe-worker";
-/// A job's group is named with this, the worker's process id and a random number.
-const PREFIX: &str = "troupe-job-";
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Group {
@@ -43,7 +42,16 @@ impl Hierarchy {
         })
     }
 
-    pub(super) fn of(process: &Proc) -> Self {
+    /// Engines name a container's groups after its id. A process that is ending appears to be in other groups.
+    pub(super) fn of_container(first: &Proc) -> Self {
+        let has_id = |group: &Group| {
+            group.folder.to_string_lossy().split(|letter: char| !letter.is_ascii_hexdigit()).any(|run| run.len() == 64)
+        };
+        let Self { memory, cpu, pids } = Self::of(first);
+        Self { memory: memory.filter(has_id), cpu: cpu.filter(has_id), pids: pids.filter(has_id) }
+    }
+
+    fn of(process: &Proc) -> Self {
         let mountinfo = fs::read("/proc/self/mountinfo").unwrap_or_default();
         Self::parse(&process.read("cgroup").unwrap_or_default(), &String::from_utf8_lossy(&mountinfo))
     }
@@ -127,17 +135,11 @@ impl Group {
     /// Groups are left only if a worker was killed together with its janitors. One in use cannot be removed.
     fn remove_abandoned(&self) {
         for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
-            let name = entry.file_name();
-            let maker = name.to_str().and_then(|name| name.strip_prefix(PREFIX)?.split('-').next()?.parse().ok());
-            if maker.and_then(Pid::from_raw).is_some_and(|id| test_kill_process(id) == Err(rustix::io::Errno::SRCH)) {
+            if entry.file_name().to_str().is_some_and(is_abandoned) {
                 let _ = fs::remove_dir(entry.path());
             }
         }
     }
-}
-
-pub(crate) fn new_name() -> String {
-    format!("{PREFIX}{}-{:016x}", std::process::id(), rand::random::<u64>())
 }
 
 #[cfg(test)]

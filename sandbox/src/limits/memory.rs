@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fs;
 
-use super::disk::for_each_nameless_file;
+use super::nameless;
 use crate::job::Job;
 use crate::procfs::{self, Proc};
 
@@ -44,7 +44,7 @@ fn all_show_exact_use(job: &Job) -> bool {
 fn memory_files(job: &Job) -> u64 {
     let (mut bytes, mut seen) = (job.first().map_or(0, in_own_mounts), HashSet::new());
     job.for_each_process(|process| {
-        for_each_nameless_file(process, |name, file| {
+        nameless::for_each_open(process, |name, file| {
             if name.starts_with("/memfd:") && seen.insert(file.inode) {
                 bytes += file.bytes;
             }

@@ -5,6 +5,7 @@ mod cores;
 mod disk;
 mod hierarchy;
 mod memory;
+mod nameless;
 mod watchdog;
 
 use std::fmt;
@@ -12,7 +13,7 @@ use std::fmt;
 use bytesize::ByteSize;
 pub(crate) use cgroup::Cgroup;
 pub(crate) use cores::Cores;
-pub(crate) use hierarchy::{Hierarchy, new_name};
+pub(crate) use hierarchy::Hierarchy;
 pub(crate) use watchdog::{Watch, Watchdog};
 
 use crate::SpawnError;

@@ -92,7 +92,8 @@ impl Watch {
         if let Some(cores) = &self.cores {
             cores.pin_all(job);
         }
-        let engines = matches!(job.shape, Shape::Container { .. }).then(|| job.first().map(Hierarchy::of)).flatten();
+        let engines =
+            matches!(job.shape, Shape::Container { .. }).then(|| job.first().map(Hierarchy::of_container)).flatten();
         let groups = self.cgroup.as_ref().map(|cgroup| &cgroup.groups).or(engines.as_ref());
         let has_hit = |limit| groups.is_some_and(|groups| groups.has_hit(limit));
 

@@ -150,3 +150,38 @@ async fn engines_that_are_missing_or_unknown_are_named() {
     worker.env(AS_WORKER, "").env("PATH", home.path());
     assert_passes(worker.env("DOCKER_HOST", format!("unix://{}/none", home.path().display()))).await;
 }
+
+#[tokio::test]
+#[ignore = "needs Podman and busybox; run scripts/test"]
+async fn only_containers_whose_worker_is_gone_are_cleared_at_the_start() {
+    let podman = Podman::new();
+    let image = podman.busybox(&[]).to_string();
+    let ours = format!("--label=troupe.pid-namespace={}", fs::metadata("/proc/self/ns/pid").unwrap().ino());
+    // No process can have this id.
+    let (gone, live) = (format!("troupe-job-{}", i32::MAX), format!("troupe-job-{}", std::process::id()));
+    let kept = [format!("{gone}-foreign"), format!("{live}-running")];
+    for (name, label) in [(&format!("{gone}-left"), &*ours), (&kept[0], "--label=other"), (&kept[1], &ours)] {
+        podman.run(&["create", "--network=none", label, "--name", name, &image, "true"]);
+    }
+    podman.sandbox().await;
+    assert_eq!(podman.containers(), 2);
+    podman.run(&["rm", &kept[0], &kept[1]]);
+}
+
+#[tokio::test]
+#[ignore = "needs Podman and busybox; run scripts/test"]
+async fn an_image_cannot_start_too_many_processes_or_fill_the_disk() {
+    let podman = Podman::new();
+    let (image, sandbox, home) = (podman.busybox(&[]), podman.sandbox().await, Home::new());
+    let limits = limits(|set| (set.processes, set.disk_bytes) = (Some(6), Some(4 << 20)));
+    for (script, limit) in [
+        (
+            "(for n in $(seq 20); do sleep 30 & done); for n in 1 2 3; do read -t 1 <>pipe; done; exit 1",
+            Limit::Processes,
+        ),
+        ("exec 3>/tmp/a; rm /tmp/a; head -c 3000000 /dev/zero | tee b >&3; exec sleep 30", Limit::Disk),
+    ] {
+        let program = home.shell(&format!("mkfifo pipe; {script}")).image(image.clone()).limits(limits);
+        assert_eq!(ending(&sandbox, program).await.1, Some(limit));
+    }
+}

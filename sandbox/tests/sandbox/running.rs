@@ -11,6 +11,7 @@ in_each_sandbox!(
     inputs_become_outputs,
     the_working_folder_is_where_it_is_said_to_be,
     shared_paths_keep_their_names,
+    links_among_the_systems_folders_stay_links,
     exit_codes_are_a_shells,
     a_program_that_cannot_start_says_why,
     arguments_stay_arguments,
@@ -52,6 +53,11 @@ async fn shared_paths_keep_their_names(sandbox: Sandbox) {
     let program = home.program(&argv.map(|path| path.to_str().unwrap())).hide(home.path());
     let program = [&tool, &open, &closed, &link].into_iter().fold(program, Program::share);
     assert_eq!(output(&sandbox, program).await, "text\n".repeat(3));
+}
+
+async fn links_among_the_systems_folders_stay_links(sandbox: Sandbox) {
+    let real = format!("{}\n", fs::canonicalize("/bin").unwrap().display());
+    assert_eq!(output(&sandbox, Home::new().program(&["realpath", "/bin"])).await, real);
 }
 
 async fn exit_codes_are_a_shells(sandbox: Sandbox) {
