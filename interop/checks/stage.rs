@@ -11,11 +11,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
+use crate::orders::CALL_TIMEOUT;
 use crate::peer::Peer;
 
 pub(crate) const HOST: &str = "198.51.100.1";
 const SERVER: &str = "198.51.100.1:7443";
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const PATIENCE: Duration = CALL_TIMEOUT.saturating_add(Duration::from_secs(30));
 
 pub(crate) const ACTR: &str = "interop:Actr:1";
 pub(crate) const TROUPE: &str = "interop:Troupe:1";

@@ -11,10 +11,8 @@ use actr_protocol::{ActorResult, ActrError, ActrId, ActrType, DataChunk, Payload
 use anyhow::{Context as _, Result, bail};
 use async_trait::async_trait;
 use bytes::Bytes;
-use orders::{ECHO, Event, FAIL, FAILURE_TEXT, Lane, NOTE, Order, Report, STREAM};
+use orders::{CALL_TIMEOUT, ECHO, Event, FAIL, FAILURE_TEXT, Lane, NOTE, Order, Report, STREAM};
 use stdio::{obey, report, text};
-
-const CALL_TIMEOUT_MS: i64 = 60_000;
 
 struct Echo;
 
@@ -101,7 +99,8 @@ async fn carry_out(actor: &ActrRef, order: Order) -> Result<String> {
             context.discover_route_candidate(&ActrType::from_string_repr(&actr_type)?).await?.to_string_repr()
         }
         Order::Call { to, lane, route, payload } => {
-            text(&context.call_raw(&peer(&to)?, route, payload_type(lane), payload.into(), CALL_TIMEOUT_MS).await?)
+            let timeout = CALL_TIMEOUT.as_millis().try_into()?;
+            text(&context.call_raw(&peer(&to)?, route, payload_type(lane), payload.into(), timeout).await?)
         }
         Order::Tell { to, payload } => {
             context.tell_raw(&peer(&to)?, NOTE.into(), PayloadType::RpcReliable, payload.into()).await?;

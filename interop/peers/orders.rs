@@ -1,8 +1,12 @@
 //! How the checks steer a peer: JSON lines, orders on its stdin and reports on its stdout. The peers only pass
 //! things on, so that every judgement is made in the checks.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
+/// Unoptimised, actr takes seconds of CPU time to echo 1 MiB, and so minutes on a loaded machine.
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(300);
 /// Replies with the request.
 pub(crate) const ECHO: &str = "interop.Echo.Echo";
 /// Fails with the error code that the request spells, and [`FAILURE_TEXT`].

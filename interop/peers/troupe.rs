@@ -4,17 +4,14 @@ mod orders;
 mod stdio;
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
-use orders::{ECHO, Event, FAIL, FAILURE_TEXT, NOTE, Order, Report, STREAM};
+use orders::{CALL_TIMEOUT, ECHO, Event, FAIL, FAILURE_TEXT, NOTE, Order, Report, STREAM};
 use stdio::{obey, report, text};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 use troupe_actors::{Call, DataChunk, Error, ErrorKind, Lane, Method, Node, Raw, Service};
-
-const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Parser)]
 struct Args {
