@@ -105,5 +105,5 @@ async fn main() -> Result<()> {
             }
             Ok(())
         });
-    node.serve(service.build()).allow("troupe:*:*").depends_on("test:Probe:1").start().await?.run().await
+    node.serve(service.build()).allow("*:*:*").depends_on("test:Probe:1").start().await?.run().await
 }

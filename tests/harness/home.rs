@@ -71,7 +71,9 @@ impl Home {
 
     /// Starts `troupe`. `line` is split at spaces, up to ` -- sh -c `, after which it is one script.
     pub(crate) fn start(&self, line: &str) -> Process {
-        let mut command = self.command(TROUPE);
+        // If the tests run under nohup, the command must not inherit that.
+        let mut command = self.command("/usr/bin/env");
+        command.args(["--default-signal=HUP", TROUPE]);
         match line.split_once(" -- sh -c ") {
             Some((words, script)) => command.args(words.split_whitespace()).args(["--", "sh", "-c", script]),
             None => command.args(line.split_whitespace()),
