@@ -1,18 +1,14 @@
 //! Server, worker and client as three machines.
 
-use std::fs::File;
-use std::io::Write;
-
-use sha2::{Digest, Sha256};
-
 use crate::harness::{Home, Namespace, Network};
+use crate::jobs::data::write_noise;
 
-const INPUT_BYTES: usize = 1_000_000_000;
+const INPUT_MEGABYTES: usize = 1000;
 const MEMORY_LIMIT: u64 = 150_000_000;
 
 #[test]
 #[ignore = "needs network namespaces and bubblewrap; run scripts/test"]
-fn a_gigabyte_goes_straight_to_the_worker_in_little_memory() {
+fn a_gigabyte_goes_straight_to_the_worker_in_little_memory_and_only_once() {
     let switch = Namespace::switch();
     let [middle, left, right] = ["198.51.100.1/24", "198.51.100.2/24", "198.51.100.3/24"].map(|ip| switch.host(ip));
     let network = Network::at(Home::within(&middle), "");
@@ -20,17 +16,11 @@ fn a_gigabyte_goes_straight_to_the_worker_in_little_memory() {
     assert_eq!(network.info["url"], "https://198.51.100.1:7443/");
     let (provider, client) =
         (network.admit(Home::within(&left), "worker"), network.admit(Home::within(&right), "client"));
-    let worker = provider.worker("atlas", "--sandbox auto");
+    let worker = provider.worker("atlas", "--sandbox bubblewrap");
 
-    let (mut file, mut hasher) = (File::create(client.path("large")).unwrap(), Sha256::new());
-    let mut block: Vec<u8> = (0..1_000_000).map(|index| (index % 251) as u8).collect();
-    for index in 0..INPUT_BYTES / block.len() {
-        block[..8].copy_from_slice(&index.to_be_bytes());
-        file.write_all(&block).unwrap();
-        hasher.update(&block);
-    }
+    let sum = write_noise(&client, "large", INPUT_MEGABYTES);
     let mut job = client
-        .start("job run --json --input large -- sh -c sha256sum large > out/sum; head -c 200000000 large > out/part");
+        .start("job run --json --input large -- sh -c sha256sum < large > out/sum; head -c 200000000 large > out/part");
     let mut client_peak = 0;
     // The transfer may take longer than any one wait, so it is its progress that must not stall.
     while let Some(peak) = job.peak_bytes() {
@@ -42,13 +32,17 @@ fn a_gigabyte_goes_straight_to_the_worker_in_little_memory() {
     let result = job.finish().ok().json();
 
     assert_eq!(result["path"], "direct");
-    assert_eq!(client.read("out/sum"), format!("{}  large\n", hex::encode(hasher.finalize())));
+    assert_eq!(client.read("out/sum"), sum);
     assert_eq!(client.path("out/part").metadata().unwrap().len(), 200_000_000);
     client.run(&format!("receipt verify {}", result["receipt"].as_str().unwrap())).ok();
     assert!(received_bytes(&middle) < 1_000_000, "the server saw {} bytes", received_bytes(&middle));
     let peaks = [network.server.peak_bytes().unwrap(), worker.peak_bytes().unwrap(), client_peak];
     println!("peak resident bytes of server, worker and client: {peaks:?}");
     assert!(peaks.iter().all(|peak| (1..MEMORY_LIMIT).contains(peak)), "{peaks:?}");
+
+    let before = received_bytes(&left);
+    assert_eq!(client.run("job run --input large -- stat -c %s large").ok().stdout, "1000000000\n");
+    assert!(received_bytes(&left) - before < 200_000, "the second run sent {} bytes", received_bytes(&left) - before);
 }
 
 fn received_bytes(host: &Namespace) -> u64 {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 use troupe_actors::{ActrType, Call, ErrorKind, Node, Receiver, Result, Sender};
 use troupe_jobs::proof::wire::{demand::Step, *};
-use troupe_jobs::{JobClient, Listing, OnlineWorker};
+use troupe_jobs::{JobClient, Listing, OnlineWorker, Records};
 
 use crate::demo::check_proof;
 use crate::harness::stand_in::{self, Card};
@@ -27,7 +27,8 @@ impl Rig {
 
     async fn client(&self) -> (Node, JobClient, OnlineWorker) {
         let node = self.network.admin.node(ActrType::client()).start().await.unwrap();
-        let jobs = JobClient::new(node.clone(), self.network.admin.membership());
+        let jobs =
+            JobClient::new(node.clone(), self.network.admin.membership(), Records::new(&self.network.admin.state()));
         let worker = jobs.workers().await.unwrap().remove(0);
         (node, jobs, worker)
     }

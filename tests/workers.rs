@@ -67,7 +67,7 @@ fn without_a_gpu_it_says_so_and_proves_its_cpu() {
 
 #[test]
 fn gpus_are_listed_challenged_handed_out_and_billed_by_uuid() {
-    let cards = [Card::new(1), Card::new(3)];
+    let cards = [Card::new(1), Card::new(3).reading("memory", 20 << 30)];
     let network = Network::start();
     let provider = network.admit(Home::new().with(stand_in::environment(&cards)), "worker");
     let (_worker, client) = (provider.worker("rig", ""), &network.admin);
@@ -90,8 +90,8 @@ fn gpus_are_listed_challenged_handed_out_and_billed_by_uuid() {
         assert_eq!((client.read("out/seen"), &payload["device"]), (device.clone(), &device.into()));
         assert_eq!(payload["unit_type"], unit);
     }
-    client.run("job run --gpus 3 -- true").exited(125).saying("rig: ").saying("gpus");
-    client.run("job run --gpus 1 --min-vram 80GB -- true").exited(125).saying("rig: ").saying("vram");
+    client.run("job run --gpus 3 -- true").exited(125).saying("rig: ").saying("it has 2 GPUs");
+    client.run("job run --gpus 1 --min-vram 80GB -- true").exited(125).saying("rig: ").saying("80.0 GB of VRAM");
 }
 
 #[test]
@@ -100,7 +100,7 @@ fn without_a_sandbox_jobs_are_refused_unless_the_provider_says_otherwise() {
     let provider = network.admit(without_bubblewrap(), "worker");
     provider.run("worker --sandbox bubblewrap").exited(1).saying("bubblewrap");
     let wary = provider.worker("wary", "--sandbox auto");
-    wary.wait_for("every job will be refused");
+    wary.wait_for("every command will be refused");
     network.admin.run("job run -- sh -c true").exited(125).saying("wary: it has no sandbox").saying("--sandbox none");
 
     let _trusting = provider.worker("trusting", "--sandbox none");

@@ -42,12 +42,12 @@ pub(crate) enum Command {
     /// Make this machine a member of a server
     Join(join::Args),
     /// Offer this machine's GPUs, or its CPU, for jobs
-    Worker(worker::Args),
+    Worker(Box<worker::Args>),
     /// List the workers that are online, best first
     Workers,
     /// Have a worker prove its hash rate
     Challenge(challenge::Args),
-    /// Run a job
+    /// Run jobs, and look after them
     #[command(subcommand)]
     Job(job::Command),
     /// Check a receipt

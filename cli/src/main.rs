@@ -7,6 +7,7 @@ mod output;
 mod server;
 mod settings;
 mod signals;
+mod toml_file;
 mod values;
 
 use std::process::ExitCode;
@@ -35,7 +36,7 @@ fn main() -> ExitCode {
     let (cli, home) = settings::parse();
     let Cli { command, json, log } = cli;
     let output = Output::new(json);
-    let runs_a_job = matches!(command, Command::Job(_) | Command::Demo(_));
+    let runs_a_job = matches!(command, Command::Job(commands::job::Command::Run(_)) | Command::Demo(_));
     logging::init(&log, matches!(command, Command::Serve(_) | Command::Worker(_)));
 
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {

@@ -58,7 +58,11 @@ impl Output {
     pub(crate) fn failure(&self, error: &anyhow::Error) {
         problem(error);
         if !self.printed.load(Ordering::Relaxed) {
-            let _ = self.result(&serde_json::json!({ "error": error.to_string() }), "");
+            let mut document = serde_json::json!({ "error": error.to_string() });
+            if let Some(error) = error.downcast_ref::<troupe_jobs::Error>() {
+                document["code"] = error.code().to_string().into();
+            }
+            let _ = self.result(&document, "");
         }
     }
 }

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
-use troupe_protocol::{explain_line, printable};
+use toml::de::DeValue;
 
 use crate::args::{Cli, NETWORK};
+use crate::commands::job;
 use crate::output::Output;
+use crate::toml_file::{TomlFile, check_value, plain_text};
 
 const FILE_NAME: &str = "troupe.toml";
 const TABLES: [&str; 4] = ["serve", "worker", "network", "log"];
@@ -28,10 +29,19 @@ pub(crate) fn parse() -> (Cli, PathBuf) {
     let (command, home) = configured.unwrap_or_else(|problem| {
         // Help works whatever is wrong with the file.
         Cli::command().try_get_matches().unwrap_or_else(|error| exit(&error));
-        exit(&clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n"))
+        mistake(problem)
     });
-    let cli = command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches));
+    let words = job::file::untangled(std::env::args_os().collect());
+    // A job file may hold what the typed flags require, so they are first read only for its name.
+    let typed = command.clone().ignore_errors(true).try_get_matches_from(&words).unwrap_or_else(|error| exit(&error));
+    let words =
+        job::file::expanded(&command, &typed, &words).unwrap_or_else(|problem| mistake(problem)).unwrap_or(words);
+    let cli = command.try_get_matches_from(words).and_then(|matches| Cli::from_arg_matches(&matches));
     (cli.unwrap_or_else(|error| exit(&error)), home)
+}
+
+fn mistake(problem: String) -> ! {
+    exit(&clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n"))
 }
 
 fn exit(error: &clap::Error) -> ! {
@@ -48,7 +58,7 @@ fn table_of<'a>(command: &'a Command, arg: &Arg) -> Option<&'a str> {
     arg.get_env()?;
     Some(match arg.get_help_heading() {
         Some(NETWORK) => "network",
-        _ if arg.is_global_set() => "log",
+        _ if command.get_name() == "troupe" => "log",
         _ => command.get_name(),
     })
 }
@@ -64,16 +74,10 @@ fn key_of(arg: &Arg) -> &str {
 
 /// Makes each value in the file the default of its flag.
 fn with_defaults(mut command: Command, path: &Path, text: &str) -> Result<Command, String> {
-    let text = &text.replace("\r\n", "\n").replace('\r', "\n");
-    let lines_before = |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-    let at = |offset, problem: &str| format!("{}:{}: {}", path.display(), lines_before(offset) + 1, printable(problem));
-    // The parser's own rendering would quote the line, which may hold a secret.
-    let file = DeTable::parse(text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        at(offset, &explain_line(text.lines().nth(lines_before(offset)).unwrap_or_default(), error.message()))
-    })?;
+    let file = TomlFile::new(path, text);
+    let at = |offset: usize, problem: &str| file.at(offset, problem);
     let mut seen = Vec::new();
-    for (name, table) in file.get_ref() {
+    for (name, table) in file.parse()?.get_ref() {
         let table_name = name.get_ref().to_ascii_lowercase();
         let Some(table) = table.get_ref().as_table().filter(|_| TABLES.contains(&table_name.as_str())) else {
             let problem = format!("`{name}` is no table of settings; they go under [{}]", TABLES.join("], ["));
@@ -92,7 +96,7 @@ fn with_defaults(mut command: Command, path: &Path, text: &str) -> Result<Comman
             if seen.contains(&(table_name.clone(), id.clone())) {
                 return Err(wrong("is set twice; remove one".into()));
             }
-            let values = checked_values(arg, value, path.parent().unwrap_or(path)).map_err(wrong)?;
+            let values = checked_values(arg, value, &file).map_err(wrong)?;
             command = set_default(command, &table_name, &id, &values);
             seen.push((table_name.clone(), id));
         }
@@ -100,38 +104,14 @@ fn with_defaults(mut command: Command, path: &Path, text: &str) -> Result<Comman
     Ok(command)
 }
 
-fn checked_values(arg: &Arg, value: &Spanned<DeValue>, folder: &Path) -> Result<Vec<String>, String> {
+fn checked_values(arg: &Arg, value: &Spanned<DeValue>, file: &TomlFile) -> Result<Vec<String>, String> {
     let items = match value.get_ref() {
         DeValue::Array(items) if matches!(arg.get_action(), ArgAction::Append) => items.iter().collect(),
         _ => vec![value],
     };
-    let check = |item: &Spanned<DeValue>| {
-        let text = match item.get_ref() {
-            // A file is named from where `troupe.toml` is, not from wherever the command is run.
-            DeValue::String(text) if arg.get_value_names().is_some_and(|names| names[0] == "FILE") => {
-                folder.join(&**text).to_string_lossy().into_owned()
-            }
-            DeValue::String(text) => text.to_string(),
-            DeValue::Integer(number) => {
-                i64::from_str_radix(number.as_str(), number.radix()).map_err(|_| "is too large")?.to_string()
-            }
-            DeValue::Float(number) => number.to_string(),
-            DeValue::Boolean(yes) => yes.to_string(),
-            _ => return Err("takes one plain value".to_owned()),
-        };
-        let alone = Arg::new("value").long("value").value_parser(arg.get_value_parser().clone()).ignore_case(true);
-        let parsed = Command::new("troupe").arg(alone).try_get_matches_from(["troupe", &format!("--value={text}")]);
-        parsed.map(|_| text).map_err(|error| {
-            let choices: Vec<_> = arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
-            match std::error::Error::source(&error) {
-                Some(cause) => format!("is not valid: {cause}"),
-                None => format!(
-                    "is not valid: write one of {}",
-                    if choices.is_empty() { "true, false".into() } else { choices.join(", ") }
-                ),
-            }
-        })
-    };
+    let is_path = arg.get_value_names().is_some_and(|names| names[0] == "FILE");
+    let check =
+        |item| plain_text(item).and_then(|text| check_value(arg, if is_path { file.path_to(&text) } else { text }));
     items.into_iter().map(check).collect()
 }
 
@@ -176,7 +156,7 @@ mod tests {
     #[test]
     fn a_mistake_is_named_with_its_line_and_key() {
         let cases = [
-            ("\n[worker]\nslot = 2", "home/troupe.toml:3: `slot` in [worker] is unknown; there are device, name"),
+            ("\n[worker]\nslot = 2", "home/troupe.toml:3: `slot` in [worker] is unknown; there are allow_image, "),
             ("[worker]\nslots = 'many'", "home/troupe.toml:2: `slots` in [worker] is not valid"),
             ("[worker]\nsandbox = 'box'", "home/troupe.toml:2: `sandbox` in [worker] is not valid: write one of auto"),
             ("[worker]\nslots = 1\nSLOTS = 2", "in [worker] is set twice"),

@@ -1,16 +1,41 @@
 //! Troupe's worker: an actor that finds GPUs, proves their speed, and runs jobs in a sandbox.
 
+mod cache;
 mod capacity;
+mod config;
 pub mod devices;
+mod executors;
+mod job;
 mod journal;
 pub mod llm;
 pub mod onnx;
-mod program;
+mod paused;
+mod policy;
 pub mod prover;
 mod proving;
 pub mod remote;
 mod service;
+mod state;
 pub mod throttle;
+mod turns;
+mod upkeep;
 mod worker;
 
-pub use worker::{Confinement, StartError, Worker, WorkerConfig};
+pub use config::{Confinement, WorkerConfig};
+pub use policy::Policy;
+use troupe_jobs::{Code, Failure};
+pub use worker::{StartError, Worker};
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(done) => done,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and drops this task next.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+fn disk_failure(doing: impl std::fmt::Display, error: std::io::Error) -> Failure {
+    let code = if error.kind() == std::io::ErrorKind::StorageFull { Code::LimitExceeded } else { Code::Internal };
+    code.because(format_args!("the worker cannot {doing}: {error}"))
+}

@@ -1,69 +1,32 @@
-//! Starting a worker, keeping its advert true, and stopping it.
+//! Starting a worker, and stopping it.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io;
-use std::num::NonZeroU32;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::task::spawn_blocking;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tokio_util::sync::DropGuard;
+use tokio_util::task::AbortOnDropHandle;
 use troupe_actors::{ActrId, Enrolment, Membership, Node, NodeBuilder};
-use troupe_jobs::spec::{SpecError, check_name};
+use troupe_jobs::spec::{MAX_LABELS, SpecError, check_name};
 use troupe_jobs::wire::worker_service;
-use troupe_jobs::{GpuListing, Listing};
-use troupe_sandbox::Sandbox;
+use troupe_jobs::{GpuListing, Kind, Listing};
 
+use crate::cache::Cache;
 use crate::capacity::{Capacity, Card};
-use crate::devices::{DeviceChoice, DeviceError, Devices, Gpu};
+use crate::devices::{DeviceError, Devices, Gpu};
+use crate::executors::Executors;
 use crate::journal::Journal;
-use crate::service::Handlers;
-use crate::{prover, proving};
+use crate::remote::Fetcher;
+use crate::service::{CONCURRENCY, Handlers};
+use crate::state::State;
+use crate::throttle::Throttle;
+use crate::{Policy, WorkerConfig, blocking, paused, prover, proving, upkeep};
 
-/// Handlers beyond the slots: for offers that will be refused, challenges, and receipts still on their way.
-const SPARE_HANDLERS: usize = 64;
-const READINGS_EVERY: Duration = Duration::from_secs(5);
-const FORGET_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// For stopped jobs to end and hand over what they have.
 const STOP_TIME: Duration = Duration::from_secs(10);
-
-/// What must confine a worker's jobs.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Confinement {
-    /// A sandbox. Where none works, the worker starts and refuses every job.
-    #[default]
-    Auto,
-    /// bubblewrap, or the worker does not start.
-    Bubblewrap,
-    /// Nothing: a job can do whatever the worker's user can.
-    None,
-}
-
-/// The settings of a [`Worker`].
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct WorkerConfig {
-    pub name: String,
-    /// The member's home. The worker keeps its key and its jobs in `workers/NAME` there. A hosted one
-    /// has no key of its own, and keeps its jobs in its data folder.
-    pub home: PathBuf,
-    pub device: DeviceChoice,
-    /// How many jobs run at once. By default one for each GPU, or with no GPU one for each core.
-    pub slots: Option<NonZeroU32>,
-    pub confinement: Confinement,
-}
-
-impl WorkerConfig {
-    pub fn new(name: impl Into<String>, home: impl Into<PathBuf>) -> Self {
-        let (device, confinement) = Default::default();
-        Self { name: name.into(), home: home.into(), device, slots: None, confinement }
-    }
-}
 
 /// Why a worker does not start.
 #[derive(Debug, thiserror::Error)]
@@ -71,6 +34,8 @@ impl WorkerConfig {
 pub enum StartError {
     #[error("the name {0}")]
     Name(#[from] SpecError),
+    #[error("{0}")]
+    Setting(String),
     #[error("a worker named {0} is running in this home already; give this one another with --name")]
     AlreadyRunning(String),
     #[error("cannot use {}: {cause}", path.display())]
@@ -85,47 +50,22 @@ pub enum StartError {
     Node(#[from] troupe_actors::Error),
 }
 
-/// What the handlers share.
-pub(crate) struct State {
-    pub(crate) home: PathBuf,
-    pub(crate) workdirs: PathBuf,
-    pub(crate) jobs_taken: AtomicU64,
-    pub(crate) journal: Arc<Journal>,
-    pub(crate) devices: Arc<Devices>,
-    pub(crate) sandbox: Result<Sandbox, troupe_sandbox::Unavailable>,
-    /// The parts that do not change.
-    pub(crate) listing: Listing,
-    pub(crate) capacity: watch::Sender<Capacity>,
-    pub(crate) unfinished: TaskTracker,
-    pub(crate) stopping: CancellationToken,
-    /// Outlives the actor's own, so clean-up can be started from any destructor.
-    pub(crate) runtime: tokio::runtime::Handle,
-    _lock: File,
-}
-
-impl State {
-    fn current_listing(&self) -> Listing {
-        let (capacity, mut listing) = (self.capacity.borrow(), self.listing.clone());
-        if self.sandbox.is_ok() {
-            listing.power_reserve = capacity.power_reserve();
-            listing.free_slots = capacity.free_slots();
-        }
-        listing.draining = capacity.draining;
-        listing
-    }
-}
-
 /// A running worker. Dropping it kills its jobs.
 pub struct Worker {
     node: Node,
     state: Arc<State>,
     _upkeep: AbortOnDropHandle<()>,
+    _jobs: DropGuard,
 }
 
 impl Worker {
     /// Returns once clients can find the worker. `node` is of the worker type, and has any network settings.
     pub async fn start(config: WorkerConfig, node: NodeBuilder) -> Result<Self, StartError> {
         check_name(&config.name)?;
+        config.labels.iter().try_for_each(|(name, value)| check_name(name).and(check_name(value)))?;
+        if config.labels.len() > MAX_LABELS {
+            return Err(StartError::Setting(format!("a worker has at most {MAX_LABELS} labels")));
+        }
         let (folder, node) = if troupe_actors::hosting::is_hosted() {
             (node.data_folder()?, node)
         } else {
@@ -134,26 +74,24 @@ impl Worker {
             let key = troupe_uplink::load_or_create_key(&folder.join("key.json"))?;
             (folder, node.enrolment(Enrolment::Member(membership)).key(key))
         };
-        let sandbox = match config.confinement {
-            Confinement::Auto => Sandbox::bubblewrap().await,
-            Confinement::Bubblewrap => Ok(Sandbox::bubblewrap().await?),
-            Confinement::None => Ok(Sandbox::none()),
-        };
-        let state = spawn_blocking(move || prepare(config, sandbox, folder)).await;
-        let state = Arc::new(state.unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic()))?);
+        let executors = Executors::find(&config).await?;
+        let state = Arc::new(blocking(move || prepare(config, executors, folder)).await?);
+        if let Err(why) = upkeep::refresh_models(&state).await {
+            tracing::warn!("no model is offered until the LLM server answers: {why}");
+        }
 
         let shared = state.clone();
         let node = node
             .serve(worker_service(move || Handlers(shared.clone())))
-            .serve(proving::service(state.devices.clone()))
+            .serve(proving::service(state.clone()))
             // The realm's actors may all ask. The handlers go by the member behind each.
             .allow("*:*:*")
-            .concurrency(state.listing.slots as usize + SPARE_HANDLERS)
+            .concurrency(CONCURRENCY)
             .advertise(state.current_listing().to_advert())
             .start()
             .await?;
-        let upkeep = AbortOnDropHandle::new(tokio::spawn(keep_up(node.clone(), state.clone())));
-        Ok(Self { node, state, _upkeep: upkeep })
+        let upkeep = AbortOnDropHandle::new(tokio::spawn(upkeep::keep_up(node.clone(), state.clone())));
+        Ok(Self { node, _jobs: state.dropped.clone().drop_guard(), state, _upkeep: upkeep })
     }
 
     pub fn id(&self) -> &ActrId {
@@ -165,14 +103,24 @@ impl Worker {
         self.state.current_listing()
     }
 
+    /// With the defaults that depend on the machine filled in.
+    pub fn policy(&self) -> &Policy {
+        &self.state.policy
+    }
+
     /// Why it works on the CPU, if it does.
     pub fn why_no_gpu(&self) -> Option<&str> {
         self.state.devices.why_no_gpu()
     }
 
-    /// Why it refuses jobs, if it does.
-    pub fn why_no_sandbox(&self) -> Option<&troupe_sandbox::Unavailable> {
-        self.state.sandbox.as_ref().err()
+    /// Why it refuses a kind of job, if it does.
+    pub fn why_not(&self, kind: Kind) -> Option<String> {
+        self.state.executors.why_not(kind, &self.state.policy)
+    }
+
+    /// A sentence for each limit that cannot be enforced in full on this machine.
+    pub fn shortfalls(&self) -> Vec<String> {
+        self.state.executors.shortfalls(&self.state.policy)
     }
 
     /// Waits until the server has ended this worker, as by revoking its member.
@@ -180,7 +128,16 @@ impl Worker {
         self.node.stopped().await
     }
 
-    /// Takes no more jobs, and waits until those it has are done and delivered.
+    /// Waits until it takes no more jobs: its provider has said so, or its last GPU has failed.
+    pub async fn draining(&self) {
+        let _ = self.state.capacity.subscribe().wait_for(|capacity| capacity.draining).await;
+    }
+
+    pub fn has_lost_its_gpus(&self) -> bool {
+        self.state.capacity.borrow().all_failed()
+    }
+
+    /// Takes no more jobs, and waits until those it has are done, and delivered to the clients that wait for them.
     pub async fn drain(&self) {
         self.state.capacity.send_modify(|capacity| capacity.draining = true);
         self.state.unfinished.close();
@@ -196,50 +153,73 @@ impl Worker {
 }
 
 /// The blocking part of the start: the disk, the driver, and a moment of hashing on each device.
-fn prepare(
-    config: WorkerConfig,
-    sandbox: Result<Sandbox, troupe_sandbox::Unavailable>,
-    folder: PathBuf,
-) -> Result<State, StartError> {
+fn prepare(config: WorkerConfig, executors: Executors, folder: PathBuf) -> Result<State, StartError> {
     let storage = |cause| StartError::Storage { path: folder.clone(), cause };
     let lock = File::create(folder.join("lock")).map_err(storage)?;
     if let Err(TryLockError::WouldBlock) = lock.try_lock() {
         return Err(StartError::AlreadyRunning(config.name));
     }
-    let workdirs = folder.join("jobs");
-    fresh_folder(&workdirs).map_err(storage)?;
+    let journal = Journal::open(&folder, config.keep_bytes, config.keep_for).map_err(storage)?;
+    let cache = Cache::open(&folder, config.cache_bytes).map_err(storage)?;
+    let mut policy = config.policy;
+    let disk = rustix::fs::statvfs(&folder).ok().filter(|disk| disk.f_blocks > 0);
+    policy.max_disk_bytes = policy.max_disk_bytes.or(disk.map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) / 2));
+    policy.max_memory_bytes = policy.max_memory_bytes.or(memory_bytes().map(|bytes| bytes / 4 * 3));
 
     let devices = Arc::new(Devices::discover(&config.device)?);
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let slots =
-        config.slots.map_or(if devices.gpus().is_empty() { cores } else { devices.gpus().len() } as u32, u32::from);
+    let (gpus, cores) = (devices.gpus(), std::thread::available_parallelism().map_or(1, usize::from));
     let mut listing = Listing::default();
-    listing.name = config.name;
-    listing.slots = slots;
-    listing.devices = devices.gpus().iter().map(describe).collect();
-    listing.sandbox = sandbox.as_ref().ok().map(|sandbox| sandbox.name().to_owned());
-    listing.cpu_hashes_per_sec = hash_rate(None);
-    let cards = devices.gpus().iter().map(|gpu| Card { vram_bytes: gpu.vram_bytes, ..Card::default() }).collect();
-    Ok(State {
-        workdirs,
-        jobs_taken: 0.into(),
-        journal: Journal::open(&folder).map_err(storage)?,
+    listing.name.clone_from(&config.name);
+    listing.slots = config.slots.map_or(if gpus.is_empty() { cores } else { gpus.len() } as u32, u32::from);
+    listing.devices = gpus.iter().map(describe).collect();
+    listing.driver = gpus.first().and_then(|gpu| gpu.driver.clone());
+    listing.sandbox = executors.sandbox.as_ref().ok().map(|sandbox| sandbox.name().to_owned());
+    listing.kinds = Kind::ALL.iter().copied().filter(|&kind| executors.why_not(kind, &policy).is_none()).collect();
+    (listing.labels, listing.prices, listing.cpu_hashes_per_sec) = (config.labels, config.prices, hash_rate(None));
+    let card = |gpu: &Gpu| Card {
+        vram_bytes: gpu.vram_bytes,
+        paused: paused::is_paused(&folder, &gpu.uuid),
+        ..Card::default()
+    };
+    let capacity = Capacity::new(listing.slots, gpus.iter().map(card).collect());
+    let doubtful: Vec<_> = listing.devices.iter().map(|gpu| gpu.hashes_per_sec.is_none()).collect();
+
+    let throttle = Arc::new(Throttle::new(policy.max_bytes_per_sec));
+    let state = State {
+        name: config.name,
         home: config.home,
+        folder,
+        policy,
+        executors,
         devices,
-        sandbox,
-        listing,
-        capacity: watch::Sender::new(Capacity::new(slots, cards)),
-        unfinished: TaskTracker::new(),
-        stopping: CancellationToken::new(),
+        journal,
+        cache,
+        fetcher: Fetcher::new(config.url_networks, throttle.clone()),
+        throttle,
+        listing: watch::Sender::new(listing),
+        capacity: watch::Sender::new(capacity),
+        jobs: Default::default(),
+        handovers: Default::default(),
+        streams: Default::default(),
+        unfinished: Default::default(),
+        stopping: Default::default(),
+        dropped: Default::default(),
         runtime: tokio::runtime::Handle::current(),
         _lock: lock,
-    })
+    };
+    for (card, gpu) in state.devices.gpus().iter().enumerate().filter(|(card, _)| doubtful[*card]) {
+        if let Err(why) = state.devices.check(&gpu.uuid) {
+            state.fail(card, &why);
+        }
+    }
+    upkeep::read_gpus(&state);
+    Ok(state)
 }
 
-/// What is there was left by a worker that was killed.
-fn fresh_folder(path: &Path) -> io::Result<()> {
-    troupe_sandbox::remove_workdir(path)?;
-    fs::create_dir(path)
+fn memory_bytes() -> Option<u64> {
+    let about = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let kibibytes = about.lines().find_map(|line| line.strip_prefix("MemTotal:")?.strip_suffix("kB"))?;
+    Some(kibibytes.trim().parse::<u64>().ok()? << 10)
 }
 
 fn describe(gpu: &Gpu) -> GpuListing {
@@ -247,6 +227,7 @@ fn describe(gpu: &Gpu) -> GpuListing {
     listed.uuid.clone_from(&gpu.uuid);
     listed.model.clone_from(&gpu.model);
     listed.vram_bytes = gpu.vram_bytes;
+    listed.compute_capability = gpu.compute_capability.map(|(major, minor)| 10 * major + minor);
     listed.hashes_per_sec = hash_rate(Some(gpu));
     listed
 }
@@ -255,36 +236,4 @@ fn hash_rate(gpu: Option<&Gpu>) -> Option<f64> {
     let rate =
         prover::estimate_rate(gpu).inspect_err(|error| tracing::warn!(%error, "a device cannot take challenges"));
     rate.ok().map(f64::round)
-}
-
-async fn keep_up(node: Node, state: Arc<State>) {
-    let advertise = async {
-        let mut changes = state.capacity.subscribe();
-        loop {
-            node.advertise(state.current_listing().to_advert());
-            let _ = changes.changed().await;
-        }
-    };
-    let read_gpus = every(READINGS_EVERY, &state, |state| {
-        let readings: Vec<_> = state.devices.gpus().iter().map(|gpu| state.devices.readings(&gpu.uuid)).collect();
-        state.capacity.send_modify(|capacity| {
-            for (card, reading) in capacity.cards.iter_mut().zip(readings) {
-                card.utilisation_percent = reading.utilisation_percent;
-            }
-        });
-    });
-    let forget = every(FORGET_EVERY, &state, |state| {
-        if let Err(error) = state.journal.forget_old(SystemTime::now()) {
-            tracing::warn!(%error, "cannot forget old job ids");
-        }
-    });
-    tokio::join!(advertise, read_gpus, forget);
-}
-
-async fn every(period: Duration, state: &Arc<State>, chore: fn(&State)) {
-    loop {
-        let state = state.clone();
-        let _ = spawn_blocking(move || chore(&state)).await;
-        tokio::time::sleep(period).await;
-    }
 }

@@ -1,20 +1,38 @@
 //! What both ends of a job share: its spec, its files, proofs and receipts, and the client that runs one.
 
 mod client;
+mod failure;
 pub mod files;
 mod listing;
+mod money;
 pub mod proof;
 pub mod receipt;
 pub mod remote;
 pub mod spec;
+mod status;
+pub mod tunnel;
 
-pub use client::{Error, Event, HashProof, Job, JobClient, Outcome};
-pub use listing::{GpuListing, Listing, OnlineWorker};
+pub use client::{
+    Delivery, Error, Event, HashProof, Job, JobClient, JobHandle, LogPart, Outcome, Records, UrlInput, Work,
+};
+pub use failure::{Code, Failure};
+pub use listing::{GpuListing, GpuState, Listing, OnlineWorker, Readings};
+pub use money::{Money, Prices};
+pub use spec::Kind;
+pub use status::{Progress, State, Status};
 
 /// The messages, trait and client of `troupe/worker.proto`.
+#[allow(clippy::large_enum_variant, reason = "generated")]
 pub mod wire {
     troupe_actors::include_proto!("troupe.worker.v1");
 }
 
 /// What a challenge or a receipt calls the device when it is no GPU.
 pub const CPU: &str = "cpu";
+/// The device of an `llm` job. The worker cannot tell what its provider's server computes on.
+pub const LLM_SERVER: &str = "llm-server";
+
+/// A worker's words, made short and safe to print.
+fn peers_text(text: &str) -> String {
+    troupe_protocol::printable(&text[..text.floor_char_boundary(1000)]).into_owned()
+}

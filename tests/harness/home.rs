@@ -65,6 +65,7 @@ impl Home {
         }
         // A real card would make the results depend on the machine.
         command.env("CUDA_VISIBLE_DEVICES", "").env("TROUPE", TROUPE).env("TROUPE_HOME", self.state());
+        command.env("DOCKER_HOST", format!("unix://{}", self.path("no-docker").display()));
         command.envs(self.variables.clone()).current_dir(self.folder.path());
         command
     }
@@ -79,6 +80,11 @@ impl Home {
             None => command.args(line.split_whitespace()),
         };
         Process::start(&mut command)
+    }
+
+    /// Starts a script, in which `$TROUPE` is the binary.
+    pub(crate) fn shell(&self, script: &str) -> Process {
+        Process::start(self.command("sh").args(["-c", script]))
     }
 
     #[track_caller]

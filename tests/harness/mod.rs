@@ -3,6 +3,9 @@
 mod home;
 mod netns;
 mod network;
+#[path = "../../sandbox/tests/sandbox/podman.rs"]
+#[allow(dead_code, reason = "the sandbox's own tests use the rest")]
+pub(crate) mod podman;
 mod process;
 #[path = "../../gpu-actor/tests/gpu/stand_in/mod.rs"]
 pub(crate) mod stand_in;

@@ -8,12 +8,12 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use troupe_actors::{ActrType, Node};
 use troupe_gpu_actor::{Confinement, Worker, WorkerConfig};
-use troupe_jobs::{Job, JobClient};
+use troupe_jobs::{Job, JobClient, Work};
 use troupe_protocol::Role;
 use troupe_sandbox::Sandbox;
 use troupe_uplink::{InviteOptions, Membership};
 
-use super::job::{self, FileArgs};
+use super::job::{self, FileArgs, Input, Place};
 use super::{challenge, receipt, workers};
 use crate::args::NetworkArgs;
 use crate::output::{Output, note};
@@ -43,7 +43,7 @@ pub(super) async fn run(args: Args, home: &Path, output: &Output) -> Result<Exit
     let kept = home.join("demo");
     let mut job = plan(args, stage.path(), home, &kept)?;
     let setting_up = async {
-        let cast = Cast::gather(stage.path()).await?;
+        let cast = Cast::gather(stage.path(), &kept).await?;
         receipt::keep(&receipt::demo_pin(home, &cast.server.membership().server().root()), "")?;
         let ranked = cast.jobs.workers().await?;
         let ranks: Vec<_> =
@@ -60,13 +60,13 @@ pub(super) async fn run(args: Args, home: &Path, output: &Output) -> Result<Exit
 
     job.worker = Some(proof.worker.clone());
     job.gpus = (proof.device != troupe_jobs::CPU).into();
-    let finished = job::carry_out(&cast.jobs, job, &kept, &mut signals, output).await;
+    let finished = job::carry_out(&cast.jobs, &job, &mut signals, output).await;
     cast.dismiss().await;
     let mut finished = finished?;
     finished.proof = Some(proof);
-    let check = format!("Check it offline: troupe receipt verify {}", shell_word(&finished.receipt));
+    let receipt = finished.receipt.as_deref().map(shell_word);
     let code = finished.conclude(output)?;
-    note(check);
+    receipt.inspect(|path| note(format_args!("Check it offline: troupe receipt verify {path}")));
     Ok(code)
 }
 
@@ -79,22 +79,24 @@ fn shell_word(path: &Path) -> String {
 }
 
 fn plan(Args { mut files, command }: Args, stage: &Path, home: &Path, kept: &Path) -> Result<Job> {
-    if let Some((path, Err(error))) = files.input.iter().map(|path| (path, path.metadata())).find(|(_, is)| is.is_err())
-    {
-        bail!("{}: {error}", path.display());
+    for input in &files.input {
+        if let Input::Path(path) = input {
+            path.metadata().map_err(|error| anyhow!("{}: {error}", path.display()))?;
+        }
     }
     if !command.is_empty() {
-        return files.job(command, home);
+        return files.job(Work::command(command), home);
     }
     let script = if files.input.is_empty() { SAMPLE_COMMAND } else { CHECKSUM_COMMAND };
     if files.input.is_empty() {
-        files.input.push(stage.join("orchestra.txt"));
-        std::fs::write(&files.input[0], SAMPLE)?;
+        let sample = stage.join("orchestra.txt");
+        std::fs::write(&sample, SAMPLE)?;
+        files.input.push(Input::Path(sample));
     }
     // What nobody asked for is not left in the current folder.
     troupe_uplink::api::create_private_dir(kept).map_err(|error| anyhow!("cannot make {}: {error}", kept.display()))?;
-    files.output.get_or_insert_with(|| kept.join("out"));
-    files.job(["sh", "-c", script].map(str::to_owned).into(), home)
+    files.output.get_or_insert_with(|| Place::Folder(kept.join("out")));
+    files.job(Work::command(["sh", "-c", script]), home)
 }
 
 struct Cast {
@@ -105,7 +107,7 @@ struct Cast {
 }
 
 impl Cast {
-    async fn gather(stage: &Path) -> Result<Self> {
+    async fn gather(stage: &Path, kept: &Path) -> Result<Self> {
         let server =
             Server::start(ServerArgs::without_turn((Ipv4Addr::LOCALHOST, 0).into()), &stage.join("server")).await?;
         note(format_args!("A server is up at {}, with a new root key.", server.membership().public_url()));
@@ -132,7 +134,7 @@ impl Cast {
             Some(why) => format!("The workers are online, on the CPU. No GPU: {why}."),
             None => format!("The workers are online, and share {}.", workers::devices(&workers[0].listing())),
         });
-        let (client, jobs) = super::connect(&stage.join("client"), &NetworkArgs::default()).await?;
+        let (client, jobs) = super::connect_keeping(&stage.join("client"), &NetworkArgs::default(), kept).await?;
         Ok(Self { server, workers, client, jobs })
     }
 

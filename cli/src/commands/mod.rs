@@ -7,8 +7,6 @@ pub(crate) mod demo;
 pub(crate) mod doctor;
 pub(crate) mod fingerprint;
 pub(crate) mod job;
-mod job_record;
-mod job_view;
 pub(crate) mod join;
 pub(crate) mod ls;
 pub(crate) mod new;
@@ -25,7 +23,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use troupe_actors::{ActrType, Enrolment, Membership, Node};
-use troupe_jobs::JobClient;
+use troupe_jobs::{JobClient, Records};
 
 use crate::args::{Command, NetworkArgs};
 use crate::output::Output;
@@ -33,11 +31,11 @@ use crate::output::Output;
 pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Result<ExitCode> {
     match command {
         Command::Demo(args) => return demo::run(args, home, output).await,
-        Command::Job(job::Command::Run(args)) => return job::run(args, home, output).await,
+        Command::Job(command) => return job::run(command, home, output).await,
         Command::Serve(args) => serve::run(*args, home, output).await,
         Command::Invite(args) => admin::invite(args, home, output).await,
         Command::Join(args) => join::run(args, home, output).await,
-        Command::Worker(args) => worker::run(args, home, output).await,
+        Command::Worker(args) => worker::run(*args, home, output).await,
         Command::Run(args) => run::run(args, home, output).await,
         Command::Workers => workers::run(home, output).await,
         Command::Challenge(args) => challenge::run(args, home, output).await,
@@ -64,7 +62,23 @@ pub(crate) async fn run(command: Command, home: &Path, output: &Output) -> Resul
 
 /// A short-lived actor of the member in `home`.
 async fn connect(home: &Path, network: &NetworkArgs) -> Result<(Node, JobClient)> {
+    connect_keeping(home, network, home).await
+}
+
+async fn connect_keeping(home: &Path, network: &NetworkArgs, records: &Path) -> Result<(Node, JobClient)> {
     let membership = Membership::load(home)?;
     let node = network.node(ActrType::client()).enrolment(Enrolment::Member(membership.clone())).start().await?;
-    Ok((node.clone(), JobClient::new(node, membership)))
+    Ok((node.clone(), JobClient::new(node, membership, Records::new(records))))
+}
+
+/// Does `work` as such an actor, which then takes its leave.
+async fn with_client<T>(
+    home: &Path,
+    network: &NetworkArgs,
+    work: impl AsyncFnOnce(&JobClient) -> Result<T>,
+) -> Result<T> {
+    let (node, jobs) = connect(home, network).await?;
+    let done = work(&jobs).await;
+    node.shutdown().await;
+    done
 }

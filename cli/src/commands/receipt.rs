@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use serde_json::json;
-use troupe_jobs::receipt::{Ending, Receipt, Statement};
+use troupe_jobs::receipt::{Ending, Receipt, Statement, UnitType};
 use troupe_protocol::{PublicKey, printable};
 use troupe_uplink::Membership;
 
@@ -54,18 +54,24 @@ fn describe(statement: &Statement, countersigned: bool, from_demo: bool) -> Stri
     let Statement { job_id, client, worker, provider, device, units, exit_code, result_hash, .. } = statement;
     let signers = if countersigned { "the worker and the job's owner" } else { "the worker alone" };
     let server = if from_demo { "a demo that ran in this home" } else { "the pinned server" };
-    let unit = if device == troupe_jobs::CPU { "CPU" } else { "GPU" };
-    let ending = match statement.ending {
-        Ending::Exited => "exited",
-        Ending::TimedOut => "timed out",
-        _ => "cancelled",
+    let unit = match statement.unit_type {
+        UnitType::GpuSeconds => "GPU seconds",
+        UnitType::Tokens => "tokens",
+        _ => "CPU seconds",
+    };
+    let ending = match (statement.ending, statement.failure) {
+        (Ending::TimedOut, _) => "timed out".to_owned(),
+        (Ending::Cancelled, _) => "cancelled".to_owned(),
+        (Ending::Failed, Some(code)) => format!("failed as {code}"),
+        _ => "exited".to_owned(),
     };
     let lines = [
         format!("The receipt is valid: signed by {signers}, under the root key of {server}."),
         format!("  job      {job_id}, of member {client}"),
         format!("  worker   {worker}, of member {provider}"),
-        format!("  ran      {} for {units} {unit} seconds, on {device}", time(statement.started_at)),
+        format!("  ran      {} for {units} {unit}, on {device}", time(statement.started_at)),
         format!("  ended    {ending}, with code {exit_code}"),
+        format!("  price    {}", statement.price),
         format!("  outputs  {result_hash}"),
     ];
     lines.map(|line| printable(&line).into_owned()).join("\n")

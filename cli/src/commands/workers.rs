@@ -3,16 +3,13 @@
 use std::path::Path;
 
 use anyhow::Result;
-use troupe_jobs::{Listing, OnlineWorker};
+use troupe_jobs::{GpuState, Listing, OnlineWorker, Prices};
 
 use crate::args::NetworkArgs;
 use crate::output::{self, Output, note, table};
 
 pub(super) async fn run(home: &Path, output: &Output) -> Result<()> {
-    let (node, jobs) = super::connect(home, &NetworkArgs::default()).await?;
-    let workers = jobs.workers().await;
-    node.shutdown().await;
-    let workers = workers?;
+    let workers = super::with_client(home, &NetworkArgs::default(), async |jobs| Ok(jobs.workers().await?)).await?;
     if workers.is_empty() {
         note(troupe_jobs::Error::NoWorker);
         return output.result(&workers, "");
@@ -20,18 +17,40 @@ pub(super) async fn run(home: &Path, output: &Output) -> Result<()> {
     let row = |OnlineWorker { id, listing, .. }: &OnlineWorker| {
         let slots =
             if listing.draining { "draining".into() } else { format!("{}/{}", listing.free_slots, listing.slots) };
-        let sandbox = listing.sandbox.clone().unwrap_or_else(|| "missing: takes no jobs".into());
-        [
-            listing.name.clone(),
-            format!("{:.1}", listing.power_reserve),
-            slots,
-            devices(listing),
-            sandbox,
-            id.to_string(),
-        ]
+        let kinds: Vec<_> = listing.kinds.iter().map(ToString::to_string).collect();
+        let (reserve, sandbox) =
+            (format!("{:.1}", listing.power_reserve), listing.sandbox.clone().unwrap_or("missing".into()));
+        [listing.name.clone(), reserve, slots, devices(listing), kinds.join(","), sandbox, id.to_string()]
     };
-    output
-        .result(&workers, table(["NAME", "RESERVE", "FREE SLOTS", "DEVICES", "SANDBOX", "ID"], workers.iter().map(row)))
+    let table = table(["NAME", "RESERVE", "FREE SLOTS", "DEVICES", "KINDS", "SANDBOX", "ID"], workers.iter().map(row));
+    let mut lines: Vec<_> = table.lines().map(str::to_owned).collect();
+    for (line, worker) in lines[1..].iter_mut().zip(&workers) {
+        line.extend(details(&worker.listing).map(|detail| format!("\n  {detail}")));
+    }
+    output.result(&workers, lines.join("\n"))
+}
+
+fn details(listing: &Listing) -> impl Iterator<Item = String> {
+    let gpus = listing.devices.iter().map(|gpu| match gpu.state {
+        GpuState::Free => format!("{}  {}", gpu.uuid, super::job::readings(&gpu.readings)),
+        GpuState::Busy => format!("{}  held, {}", gpu.uuid, super::job::readings(&gpu.readings)),
+        GpuState::Paused => format!("{}  paused", gpu.uuid),
+        _ => format!("{}  failed", gpu.uuid),
+    });
+    let Prices { gpu_second, cpu_second, million_tokens, .. } = listing.prices;
+    let prices = [(gpu_second, "GPU-second"), (cpu_second, "CPU second"), (million_tokens, "million tokens")];
+    let prices = prices.into_iter().filter(|(rate, _)| rate.millionths() > 0);
+    let lists = [
+        ("models", listing.models.clone()),
+        ("labels", listing.labels.iter().map(|(name, value)| format!("{name}={value}")).collect()),
+        ("prices", prices.map(|(rate, unit)| format!("{rate} a {unit}")).collect()),
+    ];
+    gpus.chain(
+        lists
+            .into_iter()
+            .filter(|(_, items)| !items.is_empty())
+            .map(|(name, items)| format!("{name}: {}", items.join(", "))),
+    )
 }
 
 /// `2 x RTX 4090 (25.8 GB)`, or `cpu`.

@@ -18,6 +18,8 @@ use troupe_jobs::proof::wire::{self, Answer, Demand, Ready, answer, demand};
 use turns::Turns;
 
 use crate::devices::Devices;
+use crate::service::caller;
+use crate::state::State;
 
 /// Twice the longest challenge that Troupe's client sets.
 const LONGEST_TURN: Duration = Duration::from_secs(120);
@@ -25,13 +27,13 @@ const LONGEST_TURN: Duration = Duration::from_secs(120);
 const VERIFIER_SILENCE: Duration = Duration::from_secs(15);
 
 /// Takes one of the node's handlers for each challenge in progress.
-pub(crate) fn service(devices: Arc<Devices>) -> Service {
+pub(crate) fn service(state: Arc<State>) -> Service {
     let turns = Arc::<Mutex<Turns>>::default();
-    wire::prover_service(move || Handlers { devices: devices.clone(), turns: turns.clone() })
+    wire::prover_service(move || Handlers { state: state.clone(), turns: turns.clone() })
 }
 
 struct Handlers {
-    devices: Arc<Devices>,
+    state: Arc<State>,
     turns: Arc<Mutex<Turns>>,
 }
 
@@ -41,9 +43,9 @@ fn invalid(why: impl Display) -> Error {
 
 impl wire::Prover for Handlers {
     async fn challenge(&self, mut demands: Receiver<Demand>, mut answers: Sender<Answer>, call: Call) -> Result<()> {
-        let member = call.caller().identity.as_ref().and_then(|identity| identity.member);
-        let advice = "a worker serves members only, not holders of a realm secret; run `troupe join`";
-        let verifier = member.ok_or_else(|| Error::new(ErrorKind::PermissionDenied, advice))?.key;
+        let member = caller(&call)?;
+        let verifier = member.key;
+        self.state.policy.check_listed(&member).map_err(|denial| Error::new(ErrorKind::PermissionDenied, denial))?;
         let Some(demand::Step::Begin(wire::Begin { devices: names })) = next(&mut demands).await? else {
             return Err(invalid("a challenge starts with `begin`"));
         };
@@ -58,12 +60,13 @@ impl wire::Prover for Handlers {
             return answers.send(Answer { step: Some(answer::Step::Refusal(refusal)) }).await;
         }
         let mut desk =
-            Desk::open(Turn { turns: self.turns.clone(), verifier, names, began }, self.devices.clone(), own_key);
+            Desk::open(Turn { turns: self.turns.clone(), verifier, names, began }, self.state.devices.clone(), own_key);
         let outcome = tokio::select! {
             relayed = timeout(LONGEST_TURN, desk.relay(&mut demands, &mut answers)) => relayed.unwrap_or_else(|_| {
                 Err(Error::new(ErrorKind::TimedOut, "the challenge took over two minutes; ask for a shorter one"))
             }),
             () = call.cancelled() => Ok(()),
+            () = self.state.stopping.cancelled() => Err(Error::new(ErrorKind::Unavailable, "it is shutting down")),
         };
         desk.close().await;
         outcome.inspect_err(|error| tracing::info!(%error, "challenge not met"))
@@ -73,8 +76,10 @@ impl wire::Prover for Handlers {
 impl Handlers {
     fn check(&self, names: &[String]) -> Result<()> {
         for (place, name) in names.iter().enumerate() {
-            if name != CPU && self.devices.gpu(name).is_none() {
+            if name != CPU && self.state.devices.gpu(name).is_none() {
                 return Err(invalid("it has no such device; `troupe workers` lists its devices"));
+            } else if self.state.is_paused(name) {
+                return Err(Error::new(ErrorKind::Unavailable, format_args!("its provider has paused {name}")));
             } else if names[..place].contains(name) {
                 return Err(invalid("a challenge names each device once"));
             }

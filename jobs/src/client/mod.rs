@@ -1,66 +1,44 @@
 //! The client's end: finding workers, challenging them, and running jobs on them.
 
 mod challenge;
+mod collect;
+mod error;
+mod follow;
+mod handle;
 mod job;
-mod run;
+mod records;
+mod submit;
 
-use std::fmt::Write;
+use std::time::Duration;
 
 pub use challenge::HashProof;
-pub use job::{Event, Job, Outcome};
+pub use error::Error;
+use error::{code_of, is_passing};
+pub use follow::LogPart;
+pub use handle::JobHandle;
+pub use job::{Delivery, Event, Job, Outcome, UrlInput, Work};
+pub use records::Records;
 use troupe_actors::{ActrId, ActrType, Connection, Membership, Node, Target};
-use troupe_protocol::printable;
 
-use crate::files::FileError;
-use crate::proof::ProofError;
-use crate::receipt::ReceiptError;
-use crate::spec::SpecError;
-use crate::wire::WorkerClient;
-use crate::{OnlineWorker, listing};
+use crate::listing::advert;
+use crate::wire::control_request::Order;
+use crate::wire::{ControlRequest, Done, WorkerClient};
+use crate::{Failure, OnlineWorker};
+
+type Events = tokio::sync::mpsc::Sender<Event>;
 
 /// How many workers are asked before a job or a challenge is given up.
 const SHORTLIST: u32 = 16;
 /// The most that the server lists at once.
 const MAX_LISTED: u32 = 1000;
 
-/// Why a job or a challenge gave no result.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    #[error("no worker is online; start one with `troupe worker` on a machine that has joined as a worker")]
-    NoWorker,
-    #[error("no worker named {0:?} is online; `troupe workers` lists those that are")]
-    NoSuchWorker(String),
-    #[error("several workers are named {0:?}; name one by its id, which `troupe workers` shows")]
-    AmbiguousWorker(String),
-    /// Each worker's name, and its reason.
-    #[error("no worker can take the job:{}", list(.0))]
-    NoneFits(Vec<(String, String)>),
-    #[error("worker {worker} has no device {device:?}; `troupe workers` lists its devices")]
-    NoSuchDevice { worker: String, device: String },
-    #[error("the job was cancelled before it started")]
-    Cancelled,
-    #[error("worker {worker} failed: {cause}")]
-    Worker { worker: String, cause: troupe_actors::Error },
-    #[error("worker {worker} is not to be trusted: {what}")]
-    Dishonest { worker: String, what: String },
-    #[error("worker {worker} failed its challenge: {cause}")]
-    Proof { worker: String, cause: ProofError },
-    #[error(transparent)]
-    Network(#[from] troupe_actors::Error),
-    #[error(transparent)]
-    Spec(#[from] SpecError),
-    #[error(transparent)]
-    Files(#[from] FileError),
-    #[error(transparent)]
-    Receipt(#[from] ReceiptError),
-}
+/// While a worker cannot be reached.
+const BETWEEN_TRIES: Duration = Duration::from_millis(500);
 
-fn list(refusals: &[(String, String)]) -> String {
-    refusals.iter().fold(String::new(), |mut text, (worker, reason)| {
-        let _ = write!(text, "\n  {worker}: {}", printable(reason));
-        text
-    })
+/// How long a worker that cannot be reached is tried. However short the lease, a link takes time to mend; however
+/// long, somebody is waiting, and can come back to the job later.
+fn patience(lease: Duration) -> Duration {
+    lease.clamp(Duration::from_secs(45), Duration::from_secs(3600))
 }
 
 /// Runs jobs for one member, straight on the workers.
@@ -68,12 +46,28 @@ fn list(refusals: &[(String, String)]) -> String {
 pub struct JobClient {
     node: Node,
     owner: Membership,
+    records: Records,
 }
 
 impl JobClient {
     /// `node` must be an actor of the member `owner`.
-    pub fn new(node: Node, owner: Membership) -> Self {
-        Self { node, owner }
+    pub fn new(node: Node, owner: Membership, records: Records) -> Self {
+        Self { node, owner, records }
+    }
+
+    /// Withholds one GPU of a worker that this member runs from new jobs, or offers it again.
+    pub async fn pause_gpu(&self, worker: &ActrId, uuid: &str, paused: bool) -> Result<(), Error> {
+        self.control(worker, if paused { Order::Pause(uuid.into()) } else { Order::Resume(uuid.into()) }).await
+    }
+
+    /// Has a worker that this member runs finish its jobs and exit.
+    pub async fn drain(&self, worker: &ActrId) -> Result<(), Error> {
+        self.control(worker, Order::Drain(Done {})).await
+    }
+
+    async fn control(&self, worker: &ActrId, order: Order) -> Result<(), Error> {
+        WorkerClient::new(self.node.target(worker)?).control(ControlRequest { order: Some(order) }).await?;
+        Ok(())
     }
 
     /// The workers that are online, busy ones too, best first.
@@ -86,12 +80,12 @@ impl JobClient {
         Ok(self.node.target(ActrType::worker())?)
     }
 
-    /// A name is only a worker's own claim, so one that two of them make is refused rather than guessed at.
-    async fn find(&self, name_or_id: &str) -> Result<OnlineWorker, Error> {
+    /// The worker of this name or id. A name is only a worker's own claim, so one that two of them make is refused rather than guessed at.
+    pub async fn find(&self, name_or_id: &str) -> Result<OnlineWorker, Error> {
         let mut found = match name_or_id.parse::<ActrId>() {
             Ok(id) => self.workers().await?.into_iter().filter(|worker| worker.id == id).collect(),
             Err(_) => {
-                let named = self.all_workers()?.require_label(listing::NAME, name_or_id).candidates(2).await?;
+                let named = self.all_workers()?.require_label(advert::NAME, name_or_id).candidates(2).await?;
                 named.ranked.into_iter().map(OnlineWorker::from).collect::<Vec<_>>()
             }
         };
@@ -112,6 +106,14 @@ impl JobClient {
 impl OnlineWorker {
     fn failed(&self, cause: troupe_actors::Error) -> Error {
         Error::Worker { worker: self.listing.name.clone(), cause }
+    }
+
+    fn refused(&self, failure: Failure) -> Error {
+        Error::Refused { worker: self.listing.name.clone(), failure }
+    }
+
+    fn out_of_turn(&self) -> Error {
+        self.dishonest("it does not keep to the order of a job's steps")
     }
 
     fn dishonest(&self, what: impl ToString) -> Error {

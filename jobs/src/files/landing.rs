@@ -36,6 +36,10 @@ impl Landing {
         Ok(Self { destination: destination.to_owned(), staging, made_destination, keep_staging: false })
     }
 
+    pub(crate) fn destination(&self) -> &Path {
+        &self.destination
+    }
+
     pub(crate) fn staging(&self) -> &Path {
         &self.staging
     }

@@ -1,5 +1,7 @@
 //! A job's inputs and outputs: a list of entries, and then the bytes of its files one after another.
 
+mod contents;
+mod data;
 mod entries;
 mod landing;
 mod tree;
@@ -9,14 +11,16 @@ mod walk;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use contents::Contents;
 pub use entries::{check, digest, total_bytes};
 pub(crate) use landing::Landing;
-pub use tree::{Contents, Tree};
+pub use tree::Tree;
 use troupe_protocol::printable;
-pub use unpack::Unpacker;
+pub(crate) use unpack::Unpacker;
+pub use unpack::check_room;
 
 /// How much is read or written between two visits to the blocking pool.
-const BLOCK_BYTES: usize = 1 << 20;
+pub const BLOCK_BYTES: usize = 1 << 20;
 
 /// Why files cannot be sent or received.
 #[derive(Debug, thiserror::Error)]

@@ -18,9 +18,10 @@ async fn inputs(paths: &[PathBuf]) -> Result<Tree, FileError> {
 }
 
 async fn copy(tree: &Tree, into: &Path) -> Result<(), FileError> {
-    let (mut unpacker, mut contents) = (Unpacker::new(into.to_owned(), tree.entries().to_vec())?, tree.contents());
+    let (mut unpacker, mut contents) =
+        (Unpacker::new(into.to_owned(), tree.entries().to_vec())?, tree.contents(0, true));
     while let Some(piece) = contents.next().await? {
-        unpacker.write(piece).await?;
+        unpacker.write(piece.into_plain()?).await?;
     }
     unpacker.finish().await.map(drop)
 }
@@ -71,6 +72,23 @@ async fn a_tree_arrives_as_it_was() {
     let arrived = Tree::of_outputs(to.path().to_owned()).await.unwrap().hashed(drop).await.unwrap();
     assert_eq!(arrived.entries(), sent.entries());
     assert_eq!(sent.entries().len(), 7);
+}
+
+#[tokio::test]
+async fn reading_can_resume_anywhere_and_only_within_the_files() {
+    let from = tempfile::tempdir().unwrap();
+    for (name, text) in [("a", "abc"), ("b", ""), ("c", "def")] {
+        fs::write(from.path().join(name), text).unwrap();
+    }
+    let tree = inputs(&[from.path().join(".")]).await.unwrap();
+    for offset in 0..6 {
+        assert_eq!(tree.contents(offset, true).next().await.unwrap().unwrap().bytes, "abcdef"[offset as usize..]);
+    }
+    assert!(tree.contents(u64::MAX, true).next().await.unwrap().is_none());
+    assert_eq!(tree.parts([(2, 1), (0, 2)].into_iter(), false).unwrap().next().await.unwrap().unwrap().bytes, "efc");
+    for wrong in [[(0, 0), (0, 0)], [(0, 4), (2, 0)], [(0, 0), (3, 0)]] {
+        assert!(tree.parts(wrong.into_iter(), false).is_none());
+    }
 }
 
 #[tokio::test]
@@ -134,8 +152,8 @@ async fn an_output_that_cannot_be_written_costs_no_other() {
     symlink(elsewhere.path(), to.path().join("clash")).unwrap();
     let tree = inputs(&[from.path().join(".")]).await.unwrap();
 
-    let mut unpacker = Unpacker::salvaging(to.path().to_owned(), tree.entries().to_vec()).unwrap();
-    unpacker.write(tree.contents().next().await.unwrap().unwrap()).await.unwrap();
+    let mut unpacker = Unpacker::new(to.path().to_owned(), tree.entries().to_vec()).unwrap();
+    unpacker.write(tree.contents(0, false).next().await.unwrap().unwrap().bytes).await.unwrap();
     assert_eq!(unpacker.finish().await.unwrap().len(), 2);
     assert_eq!(fs::read_to_string(to.path().join("later")).unwrap(), "later");
     assert_eq!(fs::read_dir(elsewhere.path()).unwrap().count(), 0);

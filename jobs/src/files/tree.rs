@@ -1,20 +1,18 @@
-//! Files on disk that are to be sent: hashing them, and reading them out.
+//! Files on disk that are to be sent, and their digests.
 
-use std::collections::VecDeque;
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 use tokio_util::sync::CancellationToken;
 
+use super::contents::{Contents, Part};
 use super::{BLOCK_BYTES, FileError, blocking, walk};
 use crate::wire::Entry;
 use crate::wire::entry::Kind;
-
-/// With its envelope, a piece of this size fills one data channel frame, and so needs no reassembly.
-const PIECE_BYTES: usize = 65_000;
 
 /// Files on this machine, listed for sending.
 #[derive(Debug, Default)]
@@ -71,54 +69,33 @@ impl Tree {
         .await
     }
 
-    /// The bytes of all the files, in the order of the list.
-    pub fn contents(&self) -> Contents {
-        let files = self.entries.iter().zip(&self.sources).filter_map(|(entry, source)| match &entry.kind {
-            Some(Kind::File(file)) => Some((source.clone(), file.size)),
-            _ => None,
+    /// Files that were listed earlier, and have lain untouched in `folder` since.
+    pub fn at(folder: &Path, entries: Vec<Entry>) -> Self {
+        Self { sources: entries.iter().map(|entry| folder.join(&entry.path)).collect(), entries, refused: Vec::new() }
+    }
+
+    /// The bytes of all the files in the order of the list, but for the first `offset`.
+    pub fn contents(&self, mut offset: u64, compress: bool) -> Contents {
+        let parts = (0..self.entries.len()).filter_map(|index| {
+            let skipped = offset.min(self.size_of(index)?);
+            offset -= skipped;
+            self.part(index, skipped)
         });
-        Contents { reader: Some(Reader { files: files.collect(), open: None }), block: Bytes::new() }
+        Contents::new(parts.collect(), compress)
     }
-}
 
-/// The bytes of a [`Tree`]'s files, in pieces.
-pub struct Contents {
-    reader: Option<Reader>,
-    block: Bytes,
-}
-
-struct Reader {
-    files: VecDeque<(PathBuf, u64)>,
-    open: Option<File>,
-}
-
-impl Reader {
-    fn read_block(&mut self) -> Result<Bytes, FileError> {
-        let mut block = Vec::with_capacity(BLOCK_BYTES);
-        while let Some((source, left)) = self.files.front_mut().filter(|_| block.len() < BLOCK_BYTES) {
-            let file = self.open.take().map_or_else(|| File::open(&source), Ok).map_err(FileError::at(source))?;
-            let wanted = (*left).min((BLOCK_BYTES - block.len()) as u64);
-            if (&file).take(wanted).read_to_end(&mut block).map_err(FileError::at(source))? as u64 != wanted {
-                return Err(FileError::Changed(source.to_string_lossy().into_owned()));
-            }
-            *left -= wanted;
-            if *left == 0 {
-                self.files.pop_front();
-            } else {
-                self.open = Some(file);
-            }
-        }
-        Ok(block.into())
+    /// The bytes of these entries, each from its offset on. `None` if one is no such part, or is named twice.
+    pub(crate) fn parts(&self, parts: impl Iterator<Item = (usize, u64)>, compress: bool) -> Option<Contents> {
+        let mut named = HashSet::new();
+        let parts = parts.map(|(index, offset)| self.part(index, offset).filter(|_| named.insert(index)));
+        Some(Contents::new(parts.collect::<Option<_>>()?, compress))
     }
-}
 
-impl Contents {
-    pub async fn next(&mut self) -> Result<Option<Bytes>, FileError> {
-        if self.block.is_empty()
-            && let Some(mut reader) = self.reader.take().filter(|reader| !reader.files.is_empty())
-        {
-            (self.block, self.reader) = blocking(move || Ok((reader.read_block()?, Some(reader)))).await?;
-        }
-        Ok((!self.block.is_empty()).then(|| self.block.split_to(self.block.len().min(PIECE_BYTES))))
+    fn size_of(&self, index: usize) -> Option<u64> {
+        if let Some(Kind::File(file)) = &self.entries.get(index)?.kind { Some(file.size) } else { None }
+    }
+
+    fn part(&self, index: usize, offset: u64) -> Option<Part> {
+        Some(Part { left: self.size_of(index)?.checked_sub(offset)?, source: self.sources[index].clone(), offset })
     }
 }

@@ -14,7 +14,7 @@ use crate::wire::Entry;
 use crate::wire::entry::Kind;
 
 /// Takes the bytes that follow a list of entries.
-pub struct Unpacker {
+pub(crate) struct Unpacker {
     /// Away while the blocking pool has it, and gone after an error.
     writer: Option<Writer>,
     unwritten: Vec<u8>,
@@ -25,8 +25,8 @@ struct Writer {
     root: PathBuf,
     entries: VecDeque<Entry>,
     open: Option<OpenFile>,
-    /// What could not be written; `None` if that is to fail the whole.
-    skipped: Option<Vec<FileError>>,
+    /// What could not be written.
+    skipped: Vec<FileError>,
     made_folders: HashSet<String>,
 }
 
@@ -38,43 +38,34 @@ struct OpenFile {
 }
 
 impl Unpacker {
-    /// For files that are of use only all together. It checks the list and the free space. `root` must be a folder
-    /// that holds none of the listed names.
-    pub fn new(root: PathBuf, entries: Vec<Entry>) -> Result<Self, FileError> {
-        check_room(&root, total_bytes(&entries)).map_err(FileError::at(Path::new("the input")))?;
-        Self::with(root, entries, None)
-    }
-
-    /// For files that cannot be had again: one that cannot be written is skipped, and costs no other.
-    pub(crate) fn salvaging(root: PathBuf, entries: Vec<Entry>) -> Result<Self, FileError> {
-        Self::with(root, entries, Some(Vec::new()))
-    }
-
-    fn with(root: PathBuf, entries: Vec<Entry>, skipped: Option<Vec<FileError>>) -> Result<Self, FileError> {
+    /// A file that cannot be written is skipped, and costs no other. `root` must be a folder that holds none of the
+    /// listed names.
+    pub(crate) fn new(root: PathBuf, entries: Vec<Entry>) -> Result<Self, FileError> {
         check(&entries)?;
         let missing = total_bytes(&entries);
-        let writer = Writer { root, entries: entries.into(), open: None, skipped, made_folders: HashSet::new() };
+        let writer =
+            Writer { root, entries: entries.into(), open: None, skipped: Vec::new(), made_folders: HashSet::new() };
         Ok(Self { writer: Some(writer), unwritten: Vec::new(), missing })
     }
 
     /// How many bytes are still to come.
-    pub fn missing(&self) -> u64 {
+    pub(crate) fn missing(&self) -> u64 {
         self.missing
     }
 
-    pub async fn write(&mut self, piece: Bytes) -> Result<(), FileError> {
+    pub(crate) async fn write(&mut self, piece: Bytes) -> Result<(), FileError> {
         self.missing = self.missing.checked_sub(piece.len() as u64).ok_or(FileError::WrongLength)?;
         self.unwritten.extend_from_slice(&piece);
         if self.unwritten.len() >= BLOCK_BYTES { self.flush().await } else { Ok(()) }
     }
 
     /// Succeeds only if every file matched. Returns why each entry that was skipped could not be written.
-    pub async fn finish(mut self) -> Result<Vec<FileError>, FileError> {
+    pub(crate) async fn finish(mut self) -> Result<Vec<FileError>, FileError> {
         if self.missing > 0 {
             return Err(FileError::WrongLength);
         }
         self.flush().await?;
-        Ok(self.writer.and_then(|writer| writer.skipped).unwrap_or_default())
+        Ok(self.writer.map(|writer| writer.skipped).unwrap_or_default())
     }
 
     async fn flush(&mut self) -> Result<(), FileError> {
@@ -90,7 +81,8 @@ impl Unpacker {
     }
 }
 
-fn check_room(folder: &Path, needed: u64) -> io::Result<()> {
+/// Whether the disk of `folder` can take `needed` more bytes.
+pub fn check_room(folder: &Path, needed: u64) -> io::Result<()> {
     let disk = rustix::fs::statvfs(folder)?;
     let free = disk.f_bavail.saturating_mul(disk.f_frsize);
     // Some network file systems report no size at all.
@@ -150,10 +142,7 @@ impl Writer {
                     open.file.map(drop)
                 }
             };
-            match (written.map_err(FileError::at(entry.path.as_ref())), &mut self.skipped) {
-                (Err(error), Some(skipped)) => skipped.push(error),
-                (written, _) => written?,
-            }
+            self.skipped.extend(written.map_err(FileError::at(entry.path.as_ref())).err());
             self.entries.pop_front();
         }
         Ok(())

@@ -132,7 +132,12 @@ fn kind_of(source: &Path) -> io::Result<Kind> {
         // Now, so that a file that cannot be read is refused before anything is sent.
         File::open(source)?;
         let executable = std::os::unix::fs::MetadataExt::mode(&metadata) & 0o100 != 0;
-        Ok(Kind::File(entry::File { size: metadata.len(), sha256: Bytes::from_static(&[0; 32]), executable }))
+        Ok(Kind::File(entry::File {
+            size: metadata.len(),
+            sha256: Bytes::from_static(&[0; 32]),
+            executable,
+            url: String::new(),
+        }))
     } else {
         Err(io::Error::other("it is a pipe, socket or device; only files, folders and links can be sent"))
     }

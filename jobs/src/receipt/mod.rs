@@ -11,12 +11,10 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
-use statement::labelled;
-pub use statement::{Digests, Ending, Run, Statement, UnitType};
+pub(crate) use statement::labelled;
+pub use statement::{Digests, Ending, Run, Statement, Tokens, UnitType};
 use troupe_actors::{Node, RECEIPT_PURPOSE};
 use troupe_protocol::{AIdCredential, ActrType, CredentialError, Identity, MemberId, PublicKey, SecretKey, printable};
-
-use crate::CPU;
 
 const FORMAT: u32 = 1;
 /// A receipt takes about 2 KB.
@@ -139,10 +137,7 @@ impl Receipt {
     ) -> Result<Self, ReceiptError> {
         let worker = credential.verify_chain(&root_key)?;
         let public_key = worker.holder_key.ok_or(CredentialError::Malformed("it names no key"))?;
-        let (device, unit_type) = match run.gpus.is_empty() {
-            true => (CPU.to_owned(), UnitType::CpuSeconds),
-            false => (run.gpus.join(","), UnitType::GpuSeconds),
-        };
+        let (device, units, unit_type) = run.usage();
         let statement = Statement {
             format: FORMAT,
             receipt_id: format!("rcpt-{:032x}", rand::random::<u128>()),
@@ -151,15 +146,20 @@ impl Receipt {
             client,
             worker: run.worker,
             worker_id: worker.id.to_string(),
+            kind: run.kind.to_string(),
             device,
             sandbox: run.sandbox,
-            units: (run.duration.as_millis() * run.gpus.len().max(1) as u128) as f64 / 1000.0,
+            units,
             unit_type,
-            price: 0.0,
-            model: None,
+            rate: run.rate,
+            price: unit_type.price(run.rate, units),
+            model: run.model,
+            image: run.image,
+            tokens: run.tokens,
             started_at: run.started_at,
             completed_at: run.started_at + run.duration.as_secs_f64().round() as u64,
-            ending: run.ending,
+            ending: Ending::of(run.failure),
+            failure: run.failure,
             exit_code: run.exit_code,
             spec_hash: labelled(run.digests.spec),
             inputs_hash: labelled(run.digests.inputs),

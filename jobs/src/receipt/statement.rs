@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use troupe_protocol::MemberId;
 
+use crate::{CPU, Code, Kind, LLM_SERVER, Money};
+
 /// How a job's program came to its end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -11,9 +13,22 @@ pub enum Ending {
     Exited,
     TimedOut,
     Cancelled,
+    /// For any other cause, which the statement's `failure` names.
+    Failed,
 }
 
-/// What the time in `units` was spent on.
+impl Ending {
+    pub fn of(failure: Option<Code>) -> Self {
+        match failure {
+            None | Some(Code::ProgramFailed) => Self::Exited,
+            Some(Code::Timeout) => Self::TimedOut,
+            Some(Code::Cancelled) => Self::Cancelled,
+            Some(_) => Self::Failed,
+        }
+    }
+}
+
+/// What `units` counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -22,6 +37,27 @@ pub enum UnitType {
     GpuSeconds,
     /// Seconds of running, with no GPU.
     CpuSeconds,
+    /// Of the prompt and the answer together.
+    Tokens,
+}
+
+impl UnitType {
+    /// What `units` cost at `rate`, which is for each second or each million tokens.
+    pub(super) fn price(self, rate: Money, units: f64) -> Money {
+        match self {
+            Self::Tokens => rate.times(units as u64, 1_000_000),
+            _ => rate.times((units * 1000.0).round() as u64, 1000),
+        }
+    }
+}
+
+/// As the provider's server counted them.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Tokens {
+    /// Unknown when the answer was broken off.
+    pub prompt: Option<u64>,
+    pub completion: u64,
 }
 
 /// The signed part of a receipt. Digests are `sha256:` and hex; times are Unix seconds by the worker's clock.
@@ -38,17 +74,24 @@ pub struct Statement {
     /// The worker's name, and its actor id.
     pub worker: String,
     pub worker_id: String,
-    /// `cpu`, or the UUIDs of the GPUs that the job held, with commas between them.
+    pub kind: String,
+    /// `cpu`, `llm-server`, or the UUIDs of the GPUs that the job held, with commas between them.
     pub device: String,
     pub sandbox: String,
     pub units: f64,
     pub unit_type: UnitType,
-    pub price: f64,
+    /// For each second, GPU-second or million tokens.
+    pub rate: Money,
+    pub price: Money,
     /// The model of an inference job; none for a command.
     pub model: Option<String>,
+    /// The image of a container job, as the worker's engine knows it by its digest.
+    pub image: Option<String>,
+    pub tokens: Option<Tokens>,
     pub started_at: u64,
     pub completed_at: u64,
     pub ending: Ending,
+    pub failure: Option<Code>,
     pub exit_code: i32,
     pub spec_hash: String,
     pub inputs_hash: String,
@@ -59,17 +102,37 @@ pub struct Statement {
 }
 
 /// What a worker saw of a job that it ran.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
 pub struct Run {
     pub worker: String,
+    pub kind: Kind,
     /// The UUIDs of the GPUs that the job held.
     pub gpus: Vec<String>,
     pub sandbox: String,
+    pub model: Option<String>,
+    pub image: Option<String>,
+    pub tokens: Option<Tokens>,
+    pub rate: Money,
     pub started_at: u64,
     pub duration: std::time::Duration,
-    pub ending: Ending,
+    pub failure: Option<Code>,
     pub exit_code: i32,
     pub digests: Digests,
+}
+
+impl Run {
+    /// The device, and how much of it was used.
+    pub(super) fn usage(&self) -> (String, f64, UnitType) {
+        let seconds = |gpus: usize| (self.duration.as_millis() * gpus as u128) as f64 / 1000.0;
+        match (self.tokens, self.gpus.len()) {
+            (Some(Tokens { prompt, completion }), _) => {
+                (LLM_SERVER.into(), completion.saturating_add(prompt.unwrap_or(0)) as f64, UnitType::Tokens)
+            }
+            (None, 0) => (CPU.into(), seconds(1), UnitType::CpuSeconds),
+            (None, gpus) => (self.gpus.join(","), seconds(gpus), UnitType::GpuSeconds),
+        }
+    }
 }
 
 /// The SHA-256 of everything that passed between the two ends, which each works out for itself.
@@ -82,20 +145,17 @@ pub struct Digests {
     pub stderr: [u8; 32],
 }
 
-pub(super) fn labelled(digest: [u8; 32]) -> String {
+pub(crate) fn labelled(digest: [u8; 32]) -> String {
     format!("sha256:{}", hex::encode(digest))
 }
 
 impl Statement {
-    /// The name of the first thing whose digest is not the one in `seen`.
-    pub(crate) fn differs_from(&self, seen: &Digests) -> Option<&'static str> {
-        let pairs = [
-            ("spec", &self.spec_hash, seen.spec),
-            ("inputs", &self.inputs_hash, seen.inputs),
-            ("outputs", &self.result_hash, seen.outputs),
-            ("stdout", &self.stdout_hash, seen.stdout),
-            ("stderr", &self.stderr_hash, seen.stderr),
-        ];
-        pairs.into_iter().find(|(_, stated, seen)| **stated != labelled(*seen)).map(|(name, ..)| name)
+    /// How many GPUs the job held.
+    pub fn gpus(&self) -> usize {
+        if self.unit_type == UnitType::GpuSeconds { self.device.split(',').count() } else { 0 }
+    }
+
+    pub(crate) fn adds_up(&self) -> bool {
+        self.price == self.unit_type.price(self.rate, self.units)
     }
 }

@@ -22,9 +22,8 @@ fn issue(signer: ActrType, gpus: &[&str]) -> Result<Receipt, ReceiptError> {
         sandbox: "bubblewrap".into(),
         started_at: 150,
         duration: Duration::from_millis(2500),
-        ending: Ending::Exited,
-        exit_code: 0,
-        digests: Digests::default(),
+        rate: "0.000003".parse().unwrap(),
+        ..Run::default()
     };
     let owner = MemberId::of(&key(OWNER).public());
     let mut receipt = Receipt::issue("job", owner, run, &key(WORKER), &credential, key(ROOT).public())?;
@@ -42,6 +41,7 @@ fn cpu_work_is_never_called_gpu_work() {
     let (cpu, gpu) = (stated(&[]), stated(&["GPU-a", "GPU-b"]));
     assert_eq!((cpu.device.as_str(), cpu.unit_type, cpu.units), ("cpu", UnitType::CpuSeconds, 2.5));
     assert_eq!((gpu.device.as_str(), gpu.unit_type, gpu.units), ("GPU-a,GPU-b", UnitType::GpuSeconds, 5.0));
+    assert_eq!((cpu.price.millionths(), gpu.price.millionths()), (7, 15));
 }
 
 #[test]

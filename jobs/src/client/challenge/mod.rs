@@ -9,9 +9,9 @@ use troupe_actors::ErrorKind;
 use turn::{Turn, devices_of};
 
 use super::{Error, JobClient, SHORTLIST};
-use crate::OnlineWorker;
 pub use crate::proof::HashProof;
 use crate::proof::{Challenged, MatrixProof};
+use crate::{GpuListing, GpuState, OnlineWorker};
 
 /// Half of a worker's longest turn, which leaves room for the rounds before the last and for bad luck.
 const LONGEST_CHALLENGE: Duration = Duration::from_secs(60);
@@ -86,7 +86,9 @@ impl JobClient {
 }
 
 fn names(devices: Challenged<'_>, worker: &OnlineWorker) -> Vec<String> {
-    let mut all = devices_of(worker).map(str::to_owned);
+    let is_withheld = |gpu: &&GpuListing| matches!(gpu.state, GpuState::Paused | GpuState::Failed);
+    let is_offered = |name: &&str| worker.listing.devices.iter().filter(is_withheld).all(|gpu| gpu.uuid != *name);
+    let mut all = devices_of(worker).filter(is_offered).map(str::to_owned);
     match devices {
         Challenged::First => all.take(1).collect(),
         Challenged::All => all.collect(),

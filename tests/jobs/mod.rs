@@ -1,5 +1,14 @@
 //! `troupe job run` against a separate server and worker.
 
+mod admission;
+mod confinement;
+pub(crate) mod data;
+mod files;
+mod lifecycle;
+mod mishaps;
+mod partitions;
+mod rogues;
+
 use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
@@ -23,11 +32,14 @@ impl Stage {
 
     /// Starts a job with no sandbox that prints `waiting`, and runs `then` once [`Stage::open_gate`] is called.
     pub(crate) fn gated_job(&self, flags: &str, then: &str) -> Process {
-        let gate = self.client.path("gate");
-        let wait = format!("echo waiting; until [ -e {} ]; do sleep 0.05; done", gate.display());
-        let job = self.client.start(&format!("job run {flags} -- sh -c {wait}; {then}"));
+        let job = self.client.start(&format!("job run {flags} -- sh -c echo waiting; {}; {then}", self.gate()));
         job.wait_for("waiting\n");
         job
+    }
+
+    /// A line of shell that waits for [`Stage::open_gate`].
+    pub(crate) fn gate(&self) -> String {
+        format!("until [ -e {} ]; do sleep 0.05; done", self.client.path("gate").display())
     }
 
     pub(crate) fn open_gate(&self) {
@@ -138,33 +150,7 @@ fn nothing_outlives_a_cancel_or_the_worker_without_a_sandbox() {
 #[test]
 #[ignore = "needs bubblewrap; run scripts/test"]
 fn nothing_outlives_a_cancel_or_the_worker_under_bubblewrap() {
-    nothing_outlives_a_cancel_or_the_worker("--sandbox auto");
-}
-
-#[test]
-fn a_client_that_vanishes_loses_its_job_and_slot() {
-    let stage = Stage::new("--slots 1");
-    let seconds = unique_seconds();
-    let mut job = stage.client.start(&format!("job run -- sh -c sleep {seconds}; true"));
-    eventually("the job runs", || is_running(&seconds).then_some(()));
-    stage.client.run("job run -- true").exited(125).saying("atlas: it is busy");
-
-    job.end_with(Signal::KILL);
-    eventually("the job is gone", || (!is_running(&seconds)).then_some(()));
-    eventually("the slot is free", || (stage.client.json("workers")[0]["free_slots"] == 1).then_some(()));
-    let leftovers = || std::fs::read_dir(stage.provider.state().join("workers/atlas/jobs")).unwrap().count();
-    eventually("its folder is gone", || (leftovers() == 0).then_some(()));
-}
-
-#[test]
-#[ignore = "needs bubblewrap; run scripts/test"]
-fn a_job_sees_no_network_and_nothing_of_the_worker() {
-    let Stage { client, provider, .. } = &Stage::new("--sandbox auto");
-    let look =
-        format!("env; ls {} 2>&1; echo interfaces: $(grep : /proc/net/dev | cut -d: -f1)", provider.state().display());
-    let seen = client.run(&format!("job run -- sh -c {look}")).ok().saying("with bubblewrap").stdout;
-    assert!(!seen.contains("WORKER_SECRET") && !seen.contains("TROUPE_HOME"), "{seen}");
-    assert!(seen.contains("No such file") && seen.contains("interfaces: lo\n"), "{seen}");
+    nothing_outlives_a_cancel_or_the_worker("--sandbox bubblewrap");
 }
 
 #[test]
@@ -183,24 +169,6 @@ fn a_link_that_leaves_the_output_folder_is_refused_and_the_rest_lands() {
 }
 
 #[test]
-fn an_id_runs_once_even_across_a_restart_of_the_worker() {
-    let mut stage = Stage::new("");
-    let id = stage.worker.ready()["id"].clone();
-    let mut first = stage.gated_job("--id once", "true");
-    stage.client.run("job run --id once -- true").exited(125).saying("running already");
-    stage.open_gate();
-    first.finish().ok();
-    stage.client.run("job run --id once -- true").exited(125).saying("has run already");
-
-    stage.worker.end_with(Signal::KILL);
-    let worker = stage.provider.worker("atlas", "");
-    assert_eq!(worker.ready()["id"], id);
-    std::fs::remove_file(stage.client.state().join("receipts/once.json")).unwrap();
-    stage.client.run("job run --id once -- true").exited(125).saying("runs an id once");
-    stage.network.admin.run("job run --id once -- true").ok();
-}
-
-#[test]
 fn mistakes_are_named_before_anything_runs() {
     let Stage { client, provider, .. } = &Stage::new("");
     client.write("a/same", "");
@@ -215,7 +183,7 @@ fn mistakes_are_named_before_anything_runs() {
         ("--input troupe-home", "holds this machine's keys"),
         ("--gpus 1", "atlas: "),
         ("--gpus 1 --worker atlas", "atlas: it has 0 GPUs, and the job needs 1"),
-        ("--timeout 8d", "at most 7 days"),
+        ("--timeout 8d", "at most 7days of running time"),
     ] {
         client.run(&format!("job run {flags} -- true")).exited(125).saying(cause);
     }

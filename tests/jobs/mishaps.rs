@@ -2,12 +2,8 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{Home, Process, eventually, is_running};
-use crate::jobs::{Stage, unique_seconds};
-
-fn shell(home: &Home, script: &str) -> Process {
-    Process::start(home.command("sh").args(["-c", script]))
-}
+use super::{Stage, unique_seconds};
+use crate::harness::{Process, eventually, is_running};
 
 #[test]
 fn the_home_is_left_out_of_a_folder_that_holds_it() {
@@ -20,9 +16,9 @@ fn the_home_is_left_out_of_a_folder_that_holds_it() {
 fn stdout_that_cannot_be_written_is_a_failure_and_a_reader_that_left_is_not() {
     let Stage { client, .. } = &Stage::new("");
     let job = "$TROUPE job run -- sh -c 'seq 300000; echo $TROUPE_JOB_ID > out/id'";
-    shell(client, &format!("{job} > /dev/full")).finish().exited(125).saying("could not be written");
+    client.shell(&format!("{job} > /dev/full")).finish().exited(125).saying("could not be written");
     let first = client.read("out/id");
-    let done = shell(client, &format!("({job}; echo code $? >&2) | head -n1")).finish();
+    let done = client.shell(&format!("({job}; echo code $? >&2) | head -n1")).finish();
     done.saying("Nothing reads").saying("code 0");
     assert_ne!(client.read("out/id"), first);
 }
@@ -32,7 +28,7 @@ fn a_stuck_reader_keeps_its_slot_and_ctrl_c_still_brings_the_outputs() {
     let stage = Stage::new("--slots 1");
     let seconds = unique_seconds();
     let script = format!("echo 1 > out/early; head -c 3000000 /dev/zero; sleep {seconds}");
-    let mut job = shell(&stage.client, &format!("mkfifo stuck; exec $TROUPE job run -- sh -c '{script}' 1<>stuck"));
+    let mut job = stage.client.shell(&format!("mkfifo stuck; exec $TROUPE job run -- sh -c '{script}' 1<>stuck"));
     eventually("the job runs", || is_running(&seconds).then_some(()));
     stage.client.run("job run -- true").exited(125).saying("busy");
 
@@ -46,8 +42,7 @@ fn closing_the_terminal_cancels_unless_under_nohup() {
     stage.gated_job("", "true").end_with(Signal::HUP).exited(130);
     assert!(!stage.client.path("out").exists());
 
-    let wait = format!("echo waiting; until [ -e {} ]; do sleep 0.05; done", stage.client.path("gate").display());
-    let mut job = shell(&stage.client, &format!("exec nohup $TROUPE job run -- sh -c '{wait}'"));
+    let mut job = stage.client.shell(&format!("exec nohup $TROUPE job run -- sh -c 'echo waiting; {}'", stage.gate()));
     job.wait_for("waiting");
     job.signal(Signal::HUP);
     stage.open_gate();
@@ -58,18 +53,12 @@ fn closing_the_terminal_cancels_unless_under_nohup() {
 #[ignore = "needs root, to mount a small disk; run scripts/test"]
 fn a_full_disk_costs_only_what_does_not_fit() {
     let Stage { client, .. } = &Stage::new("");
-    let job = "$TROUPE job run --output disk -- sh -c 'head -c 3000000 /dev/zero > out/large; echo 1 > out/small'";
+    let job =
+        "$TROUPE job run --id a --output disk -- sh -c 'head -c 3000000 /dev/zero > out/large; echo 1 > out/small'";
     let script = format!("mkdir disk; mount -t tmpfs -o size=1m none disk; {job}; echo $?; ls -A disk");
     let done = Process::start(client.command("unshare").args(["--mount", "sh", "-c", &script])).finish();
     assert_eq!(done.saying("large: it takes 3000000 bytes").saying("Signed receipt").stdout, "125\nsmall\n");
-}
-
-#[test]
-fn an_id_whose_client_died_goes_back_to_the_same_worker() {
-    let stage = Stage::new("--slots 2");
-    stage.gated_job("--id once", "true").end_with(Signal::KILL);
-    let _idler = stage.provider.worker("bass", "");
-    stage.client.run("job run --id once -- true").exited(125).saying("atlas").saying("runs an id once");
+    assert_eq!(client.json("job fetch a --output roomy")["outputs"], serde_json::json!(["large", "small"]));
 }
 
 #[test]

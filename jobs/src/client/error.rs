@@ -1,0 +1,101 @@
+//! What can go wrong at the client's end.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use troupe_actors::ErrorKind;
+
+use crate::files::FileError;
+use crate::proof::ProofError;
+use crate::receipt::ReceiptError;
+use crate::remote::RemoteError;
+use crate::spec::SpecError;
+use crate::{Code, Failure};
+
+/// Why a request about a job or a worker gave no result.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("no worker is online; start one with `troupe worker` on a machine that has joined as a worker")]
+    NoWorker,
+    #[error("no worker named {0:?} is online; `troupe workers` lists those that are")]
+    NoSuchWorker(String),
+    #[error("several workers are named {0:?}; name one by its id, which `troupe workers` shows")]
+    AmbiguousWorker(String),
+    /// Each worker's name, and its reason.
+    #[error("no worker can take the job:{}", list(.0))]
+    NoneFits(Vec<(String, Failure)>),
+    #[error("worker {worker} refused the job: {failure}")]
+    Refused { worker: String, failure: Failure },
+    #[error("worker {worker} has no device {device:?}; `troupe workers` lists its devices")]
+    NoSuchDevice { worker: String, device: String },
+    #[error("this member has no job {0} on any worker that is online; `troupe job list` shows those sent from here")]
+    NoSuchJob(String),
+    #[error("job {0} has not ended; `troupe job wait {0}` waits for that")]
+    StillRunning(String),
+    #[error("the job was cancelled before it started")]
+    Cancelled,
+    #[error("cannot reach worker {worker}, which has job {job_id}: {cause}; try `troupe job status {job_id}` later")]
+    OutOfReach { job_id: String, worker: String, cause: troupe_actors::Error },
+    #[error("worker {worker} failed: {cause}")]
+    Worker { worker: String, cause: troupe_actors::Error },
+    #[error("worker {worker} is not to be trusted: {what}")]
+    Dishonest { worker: String, what: String },
+    #[error("worker {worker} failed its challenge: {cause}")]
+    Proof { worker: String, cause: ProofError },
+    #[error("cannot use {}: {cause}", path.display())]
+    Records { path: PathBuf, cause: std::io::Error },
+    #[error(transparent)]
+    Network(#[from] troupe_actors::Error),
+    #[error(transparent)]
+    Spec(#[from] SpecError),
+    #[error(transparent)]
+    Files(#[from] FileError),
+    #[error(transparent)]
+    Url(#[from] RemoteError),
+    #[error(transparent)]
+    Receipt(#[from] ReceiptError),
+}
+
+impl Error {
+    /// When several workers refused, it is the code of the one that came closest.
+    pub fn code(&self) -> Code {
+        match self {
+            Self::NoWorker | Self::NoSuchWorker(_) | Self::AmbiguousWorker(_) => Code::NoWorker,
+            Self::NoneFits(refusals) => refusals.first().map_or(Code::NoWorker, |(_, failure)| failure.code),
+            Self::Refused { failure, .. } => failure.code,
+            Self::NoSuchDevice { .. } => Code::GpuNotAvailable,
+            Self::NoSuchJob(_) => Code::NotFound,
+            Self::StillRunning(_) => Code::Busy,
+            Self::Cancelled => Code::Cancelled,
+            Self::OutOfReach { .. } => Code::Unreachable,
+            Self::Worker { cause, .. } | Self::Network(cause) => code_of(cause),
+            Self::Dishonest { .. } | Self::Proof { .. } | Self::Receipt(_) => Code::ValidationFailed,
+            Self::Spec(_) | Self::Files(_) | Self::Url(_) => Code::InvalidJob,
+            Self::Records { .. } => Code::Internal,
+        }
+    }
+}
+
+fn list(refusals: &[(String, Failure)]) -> String {
+    refusals.iter().fold(String::new(), |mut text, (worker, failure)| {
+        let _ = write!(text, "\n  {worker}: {}", troupe_protocol::printable(&failure.to_string()));
+        text
+    })
+}
+
+pub(super) fn code_of(error: &troupe_actors::Error) -> Code {
+    match error.kind() {
+        ErrorKind::Unavailable | ErrorKind::TimedOut => Code::Unreachable,
+        ErrorKind::PermissionDenied => Code::AuthFailed,
+        ErrorKind::NotFound => Code::NotFound,
+        ErrorKind::InvalidArgument => Code::InvalidJob,
+        ErrorKind::UnknownRoute | ErrorKind::NotImplemented => Code::Unsupported,
+        _ => Code::Internal,
+    }
+}
+
+/// Whether the same call may work once the link or the worker is back.
+pub(super) fn is_passing(error: &troupe_actors::Error) -> bool {
+    code_of(error) == Code::Unreachable
+}

@@ -1,0 +1,160 @@
+//! What a home remembers of its jobs: where each went, the last that was heard of it, and its receipt.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use troupe_uplink::api::{create_private_dir, read_text};
+
+use super::Error;
+use crate::receipt::Receipt;
+use crate::spec::check_name;
+use crate::{Money, Status};
+
+const VERSION: u32 = 1;
+
+/// Written before anything is sent, so that a job is never looked for, or run again, anywhere else.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Ticket {
+    version: u32,
+    pub(super) job_id: String,
+    pub(super) worker: String,
+    pub(super) worker_id: String,
+    /// Absent when another home sent the job.
+    pub(super) sent: Option<Sent>,
+    /// A cancellation that the worker may not have heard yet.
+    pub(super) cancel: bool,
+    /// Absent until the worker has said that it has the job.
+    pub(super) status: Option<Status>,
+    /// It ended before its program started, so its id is free again.
+    pub(super) never_ran: bool,
+}
+
+/// What the job's receipt must agree with, and where its outputs go.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Sent {
+    #[serde(with = "hex")]
+    pub(super) spec: [u8; 32],
+    #[serde(with = "hex")]
+    pub(super) inputs: [u8; 32],
+    pub(super) gpus: u32,
+    pub(super) max_price: Money,
+    pub(super) output: String,
+}
+
+impl Ticket {
+    pub(super) fn new(job_id: &str, worker: &str, worker_id: impl ToString, sent: Option<Sent>) -> Self {
+        let (job_id, worker, worker_id) = (job_id.to_owned(), worker.to_owned(), worker_id.to_string());
+        Self { version: VERSION, job_id, worker, worker_id, sent, cancel: false, status: None, never_ran: false }
+    }
+}
+
+/// The folders `jobs` and `receipts` of a home.
+#[derive(Debug, Clone)]
+pub struct Records {
+    home: PathBuf,
+}
+
+fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |cause| Error::Records { path: path.to_owned(), cause }
+}
+
+impl Records {
+    pub fn new(home: &Path) -> Self {
+        Self { home: std::path::absolute(home).unwrap_or_else(|_| home.to_owned()) }
+    }
+
+    /// The status of a job that is known to have ended. It needs no network.
+    pub fn ended(&self, id: &str) -> Result<Option<Status>, Error> {
+        Ok(self.ticket(id)?.and_then(|ticket| ticket.status).filter(Status::has_ended))
+    }
+
+    /// Notes that the job is to be cancelled, which happens when its worker is next asked about it. Returns whether
+    /// this home knows the job.
+    pub fn wish_cancelled(&self, id: &str) -> Result<bool, Error> {
+        let Some(ticket) = self.ticket(id)? else { return Ok(false) };
+        self.keep_ticket(&Ticket { cancel: true, ..ticket }).map(|()| true)
+    }
+
+    /// The last that was heard of the `most` newest jobs, oldest first.
+    pub fn recent(&self, most: usize) -> Result<Vec<Status>, Error> {
+        let folder = self.home.join("jobs");
+        let mut files: Vec<_> = match fs::read_dir(&folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            listing => listing.map_err(at(&folder))?.flatten().collect(),
+        };
+        files.sort_by_cached_key(|file| file.metadata().and_then(|about| about.modified()).ok());
+        let heard = files.iter().rev().filter_map(|file| {
+            let ticket = self.ticket(file.file_name().to_str()?.strip_suffix(".json")?);
+            ticket.inspect_err(|error| tracing::warn!(%error, "a job is left out")).ok()??.status
+        });
+        let mut statuses: Vec<_> = heard.take(most).collect();
+        statuses.reverse();
+        statuses.sort_by_key(|status| status.submitted_at);
+        Ok(statuses)
+    }
+
+    fn path(&self, folder: &str, id: &str) -> Result<PathBuf, Error> {
+        check_name(id)?;
+        Ok(self.home.join(folder).join(format!("{id}.json")))
+    }
+
+    pub(super) fn ticket(&self, id: &str) -> Result<Option<Ticket>, Error> {
+        let path = self.path("jobs", id)?;
+        let ticket = match read_text(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            text => text.and_then(|text| Ok(serde_json::from_str::<Ticket>(&text)?)).map_err(at(&path))?,
+        };
+        match ticket.version {
+            VERSION => Ok(Some(ticket)),
+            _ => Err(at(&path)(io::Error::other("a newer Troupe wrote it; update Troupe"))),
+        }
+    }
+
+    /// Keeps the ticket unless another command has just made one for the id, which is then returned.
+    pub(super) fn claim(&self, ticket: &Ticket) -> Result<Option<Ticket>, Error> {
+        let path = self.path("jobs", &ticket.job_id)?;
+        match draft(&path, &to_json(ticket)).and_then(|draft| Ok(draft.persist_noclobber(&path)?)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => self.ticket(&ticket.job_id),
+            kept => kept.and_then(|file| make_durable(&file, &path)).map(|()| None).map_err(at(&path)),
+        }
+    }
+
+    /// Not flushed, since the worker can tell it all again.
+    pub(super) fn keep_ticket(&self, ticket: &Ticket) -> Result<(), Error> {
+        let path = self.path("jobs", &ticket.job_id)?;
+        draft(&path, &to_json(ticket)).and_then(|draft| Ok(draft.persist(&path)?)).map(drop).map_err(at(&path))
+    }
+
+    pub(super) fn forget(&self, id: &str) {
+        let _ = self.path("jobs", id).map(fs::remove_file);
+    }
+
+    /// One that the owner has signed is never replaced by one that it has not.
+    pub(super) fn keep_receipt(&self, id: &str, receipt: &Receipt) -> Result<PathBuf, Error> {
+        let path = self.path("receipts", id)?;
+        if receipt.is_countersigned() || !path.exists() {
+            let kept = draft(&path, &receipt.to_json()).and_then(|draft| make_durable(&draft.persist(&path)?, &path));
+            kept.map_err(at(&path))?;
+        }
+        Ok(path)
+    }
+}
+
+fn to_json(ticket: &Ticket) -> String {
+    serde_json::to_string_pretty(ticket).unwrap_or_default()
+}
+
+fn draft(path: &Path, text: &str) -> io::Result<tempfile::NamedTempFile> {
+    let folder = path.parent().unwrap_or(path);
+    create_private_dir(folder)?;
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    draft.write_all(text.as_bytes())?;
+    Ok(draft)
+}
+
+fn make_durable(file: &File, path: &Path) -> io::Result<()> {
+    file.sync_all()?;
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
