@@ -20,7 +20,11 @@ pub(crate) fn new_name() -> String {
 /// Whether it is such a name, and the process that made it is gone.
 pub(crate) fn is_abandoned(name: &str) -> bool {
     let maker = name.strip_prefix(PREFIX).and_then(|rest| Pid::from_raw(rest.split('-').next()?.parse().ok()?));
-    maker.is_some_and(|id| test_kill_process(id) == Err(rustix::io::Errno::SRCH))
+    maker.is_some_and(is_gone)
+}
+
+pub(crate) fn is_gone(id: Pid) -> bool {
+    test_kill_process(id) == Err(rustix::io::Errno::SRCH)
 }
 
 #[derive(Debug, Clone)]

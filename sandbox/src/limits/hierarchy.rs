@@ -3,15 +3,18 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use rustix::process::{Pid, geteuid, getpid};
 
 use super::Held;
-use crate::job::{is_abandoned, new_name};
+use crate::job::{is_abandoned, is_gone, new_name};
 use crate::procfs::{self, Proc};
 
 /// Under cgroup v2 a group with processes cannot limit its children, so the worker moves into this one.
 const LEAF: &str = "troupe-worker";
+/// How often to try, 5 ms apart.
+const MOVES: usize = 100;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Group {
@@ -104,32 +107,47 @@ impl Group {
         self.remove_abandoned();
         let trial = self.folder.join(new_name());
         fs::create_dir(&trial).ok()?;
-        let works = trial.join(file[usize::from(self.is_v2)]).exists();
+        // Below a group that has both processes and the cpu or pids controller, a new one could not be joined.
+        let is_invalid = fs::read_to_string(trial.join("cgroup.type")).is_ok_and(|kind| kind.contains("invalid"));
+        let works = !is_invalid && trial.join(file[usize::from(self.is_v2)]).exists();
         let _ = fs::remove_dir(trial);
         works.then_some(self)
     }
 
-    /// Touches only a group that holds no process but this one and its descendants.
+    /// Lets the groups below have `controller`.
     fn enable(&self, controller: &str) -> Option<()> {
-        let read = |file| fs::read_to_string(self.folder.join(file)).unwrap_or_default();
-        let lists = |file| read(file).split_whitespace().any(|name| name == controller);
+        let lists = |file| self.read(file).split_whitespace().any(|name| name == controller);
         if lists("cgroup.subtree_control") {
             return Some(());
         }
-        let members = read("cgroup.procs");
-        let mut family = vec![getpid()];
-        Proc::open(getpid())?.for_each_descendant(|process| family.push(process.id));
-        let is_family = |id: &str| id.parse().ok().and_then(Pid::from_raw).is_some_and(|id| family.contains(&id));
-        if !lists("cgroup.controllers") || !members.lines().all(is_family) {
+        if !lists("cgroup.controllers") || !self.vacate() {
             return None;
         }
-        let leaf = self.folder.join(LEAF);
-        fs::create_dir_all(&leaf).ok()?;
-        for id in members.lines() {
-            // One that has ended need not move, and one that cannot makes the next step fail.
-            let _ = fs::write(leaf.join("cgroup.procs"), id);
-        }
         fs::write(self.folder.join("cgroup.subtree_control"), format!("+{controller}")).ok()
+    }
+
+    /// Moves this process and its descendants to [`LEAF`]. A group that holds any other process is left alone.
+    fn vacate(&self) -> bool {
+        let leaf = self.folder.join(LEAF);
+        // Meanwhile another thread may start a process, or one may be ending.
+        for _ in 0..MOVES {
+            let members = self.read("cgroup.procs");
+            if members.is_empty() {
+                return true;
+            }
+            if !members.lines().all(is_ours_or_gone) || fs::create_dir_all(&leaf).is_err() {
+                return false;
+            }
+            for id in members.lines() {
+                let _ = fs::write(leaf.join("cgroup.procs"), id);
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        false
+    }
+
+    fn read(&self, file: &str) -> String {
+        fs::read_to_string(self.folder.join(file)).unwrap_or_default()
     }
 
     /// Groups are left only if a worker was killed together with its janitors. One in use cannot be removed.
@@ -140,6 +158,13 @@ impl Group {
             }
         }
     }
+}
+
+/// Whether the process is this one, descends from it, or has ended.
+fn is_ours_or_gone(id: &str) -> bool {
+    let parent = |id: &u64| procfs::number(&Proc::open(Pid::from_raw(*id as i32)?)?.read("status").ok()?, "PPid:");
+    std::iter::successors(id.parse().ok(), parent).any(|ancestor| ancestor == u64::from(std::process::id()))
+        || id.parse().ok().and_then(Pid::from_raw).is_some_and(is_gone)
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use rustix::fs::{CWD, FileType, Mode, makedev, mknodat};
 use troupe_sandbox::Sandbox;
 
 use crate::harness::{AS_WORKER, Home, NOBODY, assert_passes, bubblewrap, output, set_mode, this_program};
+use crate::podman::Podman;
 
 #[tokio::test]
 #[ignore = "needs bubblewrap and root; run scripts/test"]
@@ -26,7 +27,7 @@ async fn root_runs_jobs_as_nobody_and_keeps_its_home_closed() {
 }
 
 #[tokio::test]
-#[ignore = "needs bubblewrap and root; run scripts/test"]
+#[ignore = "needs bubblewrap, Podman and root; run scripts/test"]
 async fn an_ordinary_user_passes_the_same_tests() {
     // The build folder may be closed to that user. `cp` copies, since a file that this process had open for writing
     // could be held by another test's fork and be refused as busy.
@@ -74,7 +75,7 @@ async fn the_users_home_under_a_shared_folder_is_out_of_sight() {
 }
 
 #[tokio::test]
-#[ignore = "needs bubblewrap and root; run scripts/test"]
+#[ignore = "needs bubblewrap, Podman and root; run scripts/test"]
 async fn devices_and_sys_appear_only_when_given() {
     // Two more names for /dev/zero, open to one group only, as a card's node may be.
     let folder = tempfile::tempdir_in("/dev").unwrap();
@@ -90,7 +91,10 @@ async fn devices_and_sys_appear_only_when_given() {
         [ ! -d /sys/devices ] || echo sys"#;
     let look = home.shell(look).env("NODES", folder.path().to_str().unwrap());
     assert_eq!(output(&sandbox, look.clone()).await, "");
-    assert_eq!(output(&sandbox, look.devices(vec![given])).await, "3\nsys\n");
+    let (look, podman) = (look.devices(vec![given]), Podman::new());
+    for sandbox in [sandbox, podman.sandbox().await] {
+        assert_eq!(output(&sandbox, look.clone()).await, "3\nsys\n");
+    }
 }
 
 #[tokio::test]
