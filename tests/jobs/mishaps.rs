@@ -6,10 +6,11 @@ use super::{Stage, unique_seconds};
 use crate::harness::{Process, eventually, is_running};
 
 #[test]
-fn the_home_is_left_out_of_a_folder_that_holds_it() {
+fn the_home_and_earlier_results_are_left_out_of_a_folder_that_holds_them() {
     let Stage { client, .. } = &Stage::new("");
     client.write("train.py", "");
-    assert_eq!(client.run("job run --input . -- find . -type f").ok().stdout, "./train.py\n");
+    client.write("results/old", "");
+    assert_eq!(client.run("job run --input . --output results -- find . -type f").ok().stdout, "./train.py\n");
 }
 
 #[test]

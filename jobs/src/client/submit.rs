@@ -62,7 +62,7 @@ impl JobClient {
     /// Hands `job` to the best worker that takes it, and returns once that has it on disk. An id that was used
     /// before leads to the first job.
     pub async fn submit(&self, job: &Job, events: &Events) -> Result<JobHandle, Error> {
-        let tree = Tree::of_inputs(job.inputs.clone(), job.private.clone()).await?;
+        let tree = Tree::of_inputs(job.inputs.clone(), job.private.clone(), job.output.clone()).await?;
         // All that can fail quickly does so before the inputs are hashed.
         let unhashed = job.spec(tree.entries());
         unhashed.check()?;

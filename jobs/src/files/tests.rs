@@ -14,7 +14,7 @@ fn link(path: &str, target: &str) -> Entry {
 }
 
 async fn inputs(paths: &[PathBuf]) -> Result<Tree, FileError> {
-    Tree::of_inputs(paths.to_vec(), Vec::new()).await?.hashed(drop).await
+    Tree::of_inputs(paths.to_vec(), Vec::new(), PathBuf::new()).await?.hashed(drop).await
 }
 
 async fn copy(tree: &Tree, into: &Path) -> Result<(), FileError> {

@@ -25,9 +25,13 @@ pub struct Tree {
 
 impl Tree {
     /// Lists each path under its own last name. A path that ends in `.` stands for what its folder holds. What is
-    /// `private` is left out of any folder.
-    pub(crate) async fn of_inputs(paths: Vec<PathBuf>, private: Vec<PathBuf>) -> Result<Self, FileError> {
-        blocking(move || walk::inputs(&paths, &private)).await
+    /// `private` is left out of any folder, and `output` out of such a one, or each run would send the results of the last.
+    pub(crate) async fn of_inputs(
+        paths: Vec<PathBuf>,
+        private: Vec<PathBuf>,
+        output: PathBuf,
+    ) -> Result<Self, FileError> {
+        blocking(move || walk::inputs(&paths, &private, &output)).await
     }
 
     /// Lists what a job left in `folder`, following no link. What cannot be sent is left out; see [`Tree::refused`].

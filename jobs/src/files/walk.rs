@@ -26,7 +26,7 @@ struct Walk {
     file_bytes: u64,
 }
 
-pub(super) fn inputs(paths: &[PathBuf], private: &[PathBuf]) -> Result<Tree, FileError> {
+pub(super) fn inputs(paths: &[PathBuf], private: &[PathBuf], output: &Path) -> Result<Tree, FileError> {
     let private: Vec<_> = private.iter().flat_map(fs::canonicalize).collect();
     let mut walk = Walk { left_out: private.clone(), ..Walk::default() };
     for path in paths {
@@ -38,6 +38,7 @@ pub(super) fn inputs(paths: &[PathBuf], private: &[PathBuf]) -> Result<Tree, Fil
         })?;
         if text.trim_end_matches('/').rsplit('/').next() == Some(".") {
             walk.left_out.push(source.join(OUTPUT_FOLDER));
+            walk.left_out.extend(fs::canonicalize(output));
             walk.unlisted.push_back((String::new(), source));
         } else if private.contains(&source) {
             return Err(FileError::refused(&text, "it holds this machine's keys, which no worker may see"));
