@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
 use toml::Spanned;
 use toml::de::DeValue;
@@ -28,29 +29,43 @@ pub(crate) fn parse() -> (Cli, PathBuf) {
     });
     let (command, home) = configured.unwrap_or_else(|problem| {
         // Help works whatever is wrong with the file.
-        Cli::command().try_get_matches().unwrap_or_else(|error| exit(&error));
+        Cli::command().try_get_matches().unwrap_or_else(|error| exit(error));
         mistake(problem)
     });
     let words = job::file::untangled(std::env::args_os().collect());
     // A job file may hold what the typed flags require, so they are first read only for its name.
-    let typed = command.clone().ignore_errors(true).try_get_matches_from(&words).unwrap_or_else(|error| exit(&error));
+    let typed = command.clone().ignore_errors(true).try_get_matches_from(&words).unwrap_or_else(|error| exit(error));
     let words =
         job::file::expanded(&command, &typed, &words).unwrap_or_else(|problem| mistake(problem)).unwrap_or(words);
     let cli = command.try_get_matches_from(words).and_then(|matches| Cli::from_arg_matches(&matches));
-    (cli.unwrap_or_else(|error| exit(&error)), home)
+    (cli.unwrap_or_else(|error| exit(error)), home)
 }
 
 fn mistake(problem: String) -> ! {
-    exit(&clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n"))
+    exit(clap::Error::raw(clap::error::ErrorKind::InvalidValue, problem + "\n"))
 }
 
-fn exit(error: &clap::Error) -> ! {
+fn exit(mut error: clap::Error) -> ! {
+    // clap quotes what it refuses, and the output of a command often ends up in a shared log.
+    for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg] {
+        if let Some(ContextValue::String(quoted)) = error.get(kind) {
+            error.insert(kind, ContextValue::String(without_secrets(quoted)));
+        }
+    }
     if error.use_stderr() && std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json") {
         let text = error.to_string();
         let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").trim();
         let _ = Output::new(true).result(&serde_json::json!({ "error": cause }), "");
     }
     error.exit()
+}
+
+/// Leaves out the user, the password and the query, if `text` is a URL.
+fn without_secrets(text: &str) -> String {
+    let Some((scheme, rest)) = text.split_once("://") else { return text.to_owned() };
+    let (rest, query) = rest.split_once('?').map_or((rest, ""), |(before, _)| (before, "?..."));
+    let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, after)| ("...@", after));
+    format!("{scheme}://{user}{rest}{query}")
 }
 
 /// The table that a flag belongs to. Only those with a variable are settings.
