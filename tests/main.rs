@@ -15,4 +15,5 @@ mod operations;
 mod packages;
 mod proofs;
 mod readme;
+mod urls;
 mod workers;

@@ -1,6 +1,8 @@
 //! What lets a test of a whole network be ten lines.
 
 mod home;
+#[path = "../../gpu-actor/src/remote/tests/server.rs"]
+pub(crate) mod https;
 mod netns;
 mod network;
 #[path = "../../sandbox/tests/sandbox/podman.rs"]

@@ -1,8 +1,13 @@
 //! Network namespaces of a test's own. They have no name and no way out, and vanish with the test.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::net::TcpListener;
+use std::os::fd::AsFd;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::{Done, Process, eventually};
 
@@ -41,6 +46,16 @@ impl Namespace {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net=/proc/{}/ns/net", self.holder())).arg(program);
         command
+    }
+
+    /// A socket inside, on a free port of `ip`, that the test itself serves.
+    pub(crate) fn listen(&self, ip: &str) -> TcpListener {
+        let namespace = File::open(format!("/proc/{}/ns/net", self.holder())).unwrap();
+        let bind = || {
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            TcpListener::bind((ip, 0)).unwrap()
+        };
+        std::thread::scope(|scope| scope.spawn(bind).join().unwrap())
     }
 
     /// Runs a script inside, which must succeed.

@@ -22,7 +22,7 @@ const S3_CODES: [(&str, &str); 12] = [
     ("ExpiredToken", "renew the AWS session"),
     ("PermanentRedirect", "set AWS_REGION to the bucket's region"),
     ("TemporaryRedirect", "set AWS_REGION to the bucket's region"),
-    ("AuthorizationQueryParametersError", "set AWS_REGION to the bucket's region"),
+    ("AuthorizationQueryParametersError", "check the credentials, and that AWS_REGION is the bucket's region"),
     ("EntityTooLarge", "the store takes no object of that size"),
     ("NotImplemented", "if the store takes no POST, name one object for a tar archive in place of a prefix"),
     ("RequestTimeout", "the upload was too slow"),

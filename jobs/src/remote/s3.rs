@@ -55,6 +55,11 @@ impl Object {
 
     pub(super) fn upload(&self, aws: &Settings, now: SystemTime, valid_for: Duration) -> Result<Upload, RemoteError> {
         let signer = Signer::new(aws, now, valid_for);
+        if signer.is_none() {
+            tracing::warn!(
+                "no AWS credentials were found, so the upload will fail unless anyone may write to the bucket"
+            );
+        }
         if !self.is_prefix() {
             return Ok(Upload::Archive { url: self.presigned("PUT", aws, signer)?, max_bytes: Some(MAX_OBJECT_BYTES) });
         }
