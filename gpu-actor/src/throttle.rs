@@ -12,16 +12,16 @@ const TURN_BYTES: u64 = 16 << 10;
 
 /// One rate, shared evenly by all the transfers that wait on it.
 #[derive(Debug)]
-pub struct Throttle(Option<Mutex<Schedule>>);
+pub(crate) struct Throttle(Option<Mutex<Schedule>>);
 
 impl Throttle {
     /// `None` is no cap. A rate of 0 counts as 1.
-    pub fn new(bytes_per_sec: Option<u64>) -> Self {
+    pub(crate) fn new(bytes_per_sec: Option<u64>) -> Self {
         Self(bytes_per_sec.map(|rate| Mutex::new(Schedule::new(rate, Instant::now()))))
     }
 
     /// Waits until `bytes` more fit under the cap. Dropping this gives back all but the current turn.
-    pub async fn pass(&self, mut bytes: u64) {
+    pub(crate) async fn pass(&self, mut bytes: u64) {
         let Some(schedule) = &self.0 else { return };
         while bytes > 0 {
             let now = Instant::now();

@@ -25,7 +25,7 @@ impl Fetcher {
     ///
     /// What `file` already holds is resumed, and counts towards the digest: never give one member another's file. It is
     /// kept after a failure or a drop, and removed if it is empty, too large or has the wrong digest.
-    pub async fn download(
+    pub(crate) async fn download(
         &self,
         grant: &str,
         sha256: [u8; 32],

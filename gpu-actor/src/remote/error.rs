@@ -31,8 +31,7 @@ const S3_CODES: [(&str, &str); 12] = [
 /// Why a transfer failed. It is fit to show the client: it holds no query, nothing that was fetched, and no address or
 /// path of the provider's. The caller adds which URL it was.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum TransferError {
+pub(crate) enum TransferError {
     #[error("{0}")]
     Refused(String),
     #[error("it is over the limit of {}", ByteSize(*.limit))]

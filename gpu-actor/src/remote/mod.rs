@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use error::Setback;
-pub use error::TransferError;
+pub(crate) use error::TransferError;
 use ipnet::IpNet;
 use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
@@ -23,7 +23,7 @@ use crate::throttle::Throttle;
 const TRIES: u32 = 3;
 
 /// A worker's HTTPS client. It uses no proxy, cookie or credential of the provider's.
-pub struct Fetcher {
+pub(crate) struct Fetcher {
     allowed: Vec<IpNet>,
     throttle: Arc<Throttle>,
     tls: OnceCell<TlsConnector>,
@@ -35,7 +35,7 @@ pub struct Fetcher {
 
 impl Fetcher {
     /// `allowed` names the networks that may be reached although they are private or the provider's own.
-    pub fn new(allowed: Vec<IpNet>, throttle: Arc<Throttle>) -> Self {
+    pub(crate) fn new(allowed: Vec<IpNet>, throttle: Arc<Throttle>) -> Self {
         Self { allowed, throttle, tls: OnceCell::new(), stall: Duration::from_secs(30), pause: Duration::from_secs(2) }
     }
 

@@ -51,7 +51,7 @@ impl Parcel<'_> {
 impl Fetcher {
     /// Sends `entries`, which lie in `folder`, to where `grant` says. No symbolic link and no redirect is followed. An
     /// archive keeps links and empty folders; a prefix gets the files alone, each with three tries of its own.
-    pub async fn upload(&self, grant: &str, folder: &Path, entries: &[Entry]) -> Result<(), TransferError> {
+    pub(crate) async fn upload(&self, grant: &str, folder: &Path, entries: &[Entry]) -> Result<(), TransferError> {
         troupe_jobs::files::check(entries).map_err(TransferError::failed)?;
         match &Grant::decode(grant).map_err(TransferError::failed)? {
             Grant::Upload(Upload::Archive { url, max_bytes }) => {
