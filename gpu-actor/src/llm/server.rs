@@ -121,11 +121,7 @@ impl Server {
         }
         let name = ServerName::try_from(host.to_owned()).map_err(|_| unavailable("its name is not valid in TLS"))?;
         let tls = connection::system_connector().await.map_err(unavailable)?.connect(name, tcp).await;
-        let tls = tls.map_err(|error| {
-            tracing::warn!("TLS with the language model server failed: {error}");
-            unavailable("TLS failed, for a reason that is in the worker's log")
-        })?;
-        exchange(tls, request).await
+        exchange(tls.map_err(tls_failure)?, request).await
     }
 
     fn host(&self) -> &str {
@@ -177,6 +173,17 @@ async fn exchange(
 
 fn unavailable(cause: impl ToString) -> LlmError {
     LlmError::Unavailable(cause.to_string())
+}
+
+/// In our own words, as those of rustls name the host.
+fn tls_failure(error: io::Error) -> LlmError {
+    unavailable(match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer)) => {
+            "its certificate is from no known authority; the provider can name one in SSL_CERT_FILE"
+        }
+        Some(rustls::Error::InvalidCertificate(_)) => "its certificate has expired, is for another name, or is faulty",
+        _ => "TLS failed, so the provider's URL may need http://",
+    })
 }
 
 fn refused(status: http::StatusCode) -> LlmError {

@@ -91,9 +91,8 @@ fn run(library: &str, model: &str, on_gpu: bool) -> Result<(), Fault> {
     }
     let placement = Placement::default();
     let environment = load(library, &placement)?;
-    let mut session = options(&environment, on_gpu)?
-        .commit_from_file(model)
-        .map_err(|error| Fault::of_runtime(&format!("cannot load the model {model}"), error))?;
+    let mut session =
+        options(&environment, on_gpu)?.commit_from_file(model).map_err(|error| unloadable(model, &error))?;
     placement.check(on_gpu)?;
     session.outputs().iter().try_for_each(tensors::check_output)?;
     let outputs: Vec<_> = session.outputs().iter().map(|output| output.name().to_owned()).collect();
@@ -112,4 +111,12 @@ fn run(library: &str, model: &str, on_gpu: bool) -> Result<(), Fault> {
         say(&format!("output {name} is {}, in {file}", written.map_err(unwritable)?));
     }
     Ok(())
+}
+
+fn unloadable(model: &str, error: &ort::Error) -> Fault {
+    let mut fault = Fault::of_runtime(&format!("cannot load the model {model}"), error);
+    if ["External data", "No such file"].iter().any(|phrase| fault.message.contains(phrase)) {
+        fault.message += "\nif its weights are in files beside it, send their folder with --input";
+    }
+    fault
 }
