@@ -1,10 +1,12 @@
 //! The flags of `job run`, which are also the keys of a job file, and the job that they make.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use serde_json::{Map, Value, json};
+use serde_json::value::{RawValue, to_raw_value};
+use serde_json::{Value, json};
 use troupe_jobs::remote::Remote;
 use troupe_jobs::{Job, Money, UrlInput, Work};
 
@@ -233,25 +235,28 @@ impl KindArgs {
             let parsed = troupe_uplink::api::read_text(&path).and_then(|text| Ok(serde_json::from_str(&text)?));
             parsed.map_err(|error| anyhow!("cannot read {} as a JSON object: {error}", path.display()))
         };
-        let mut request: Map<String, Value> = self.request.map(read).transpose()?.unwrap_or_default();
+        // The fields stay text: sorted, a schema's properties would make the model write them in another order.
+        let mut request: BTreeMap<String, Box<RawValue>> = self.request.map(read).transpose()?.unwrap_or_default();
+        let mut messages = Value::Null;
         if let Some(chat) = self.chat {
-            let messages = request.entry("messages").or_insert(json!([])).as_array_mut();
-            let messages = messages.ok_or_else(|| anyhow!("`messages` in the request is not a list"))?;
-            messages.splice(..0, self.system.map(|system| json!({ "role": "system", "content": system })));
-            messages.push(json!({ "role": "user", "content": chat }));
+            let earlier = serde_json::from_str(request.get("messages").map_or("[]", |list| list.get()));
+            let earlier: Vec<Value> = earlier.map_err(|_| anyhow!("`messages` in the request is not a list"))?;
+            let system = self.system.map(|system| json!({ "role": "system", "content": system }));
+            messages = system.into_iter().chain(earlier).chain([json!({ "role": "user", "content": chat })]).collect();
         }
         let flags = [
+            ("messages", messages),
             ("prompt", json!(self.prompt)),
             ("max_tokens", json!(self.max_tokens)),
             ("temperature", json!(self.temperature)),
         ];
-        request.extend(
-            flags.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| (key.to_owned(), value)),
-        );
+        for (name, value) in flags.into_iter().filter(|(_, value)| !value.is_null()) {
+            request.insert(name.to_owned(), to_raw_value(&value)?);
+        }
         if !request.contains_key("messages") && !request.contains_key("prompt") {
             bail!(Usage("the model is asked nothing; add --chat TEXT or --prompt TEXT"));
         }
-        Ok(Value::from(request).to_string())
+        Ok(serde_json::to_string(&request)?)
     }
 }
 
