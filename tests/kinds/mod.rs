@@ -1,13 +1,17 @@
 //! The `onnx` and `llm` job kinds, against the real ONNX Runtime and llama.cpp.
 
+mod llm_jobs;
 mod llm_server;
+mod onnx_jobs;
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::harness::{Process, eventually};
+use serde_json::Value;
+
+use crate::harness::{Home, Process, eventually};
 
 const API_KEY: &str = "the-providers-key";
 const GPT2: &str = "distilgpt2.gguf";
@@ -27,16 +31,21 @@ fn python(script: &str) -> Command {
     command
 }
 
+/// The payload of the checked receipt of a job that `job run --json` printed.
+fn receipt(client: &Home, job: &Value) -> Value {
+    client.json(&format!("receipt verify {}", job["receipt"].as_str().unwrap()))["payload"].take()
+}
+
 /// A llama.cpp server with DistilGPT2, one slot and a context of 1,024 tokens.
 struct Llama {
-    _process: Process,
+    process: Process,
     url: String,
 }
 
 impl Llama {
     fn start() -> Self {
         let process = Process::start(python("llama_server.py").arg(tools().join("models").join(GPT2)).arg(API_KEY));
-        Self { url: process.ready()["url"].as_str().unwrap().to_owned(), _process: process }
+        Self { url: process.ready()["url"].as_str().unwrap().to_owned(), process }
     }
 
     /// All the tokens that it has generated, once it has nothing left to do.
