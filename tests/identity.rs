@@ -41,7 +41,7 @@ fn a_token_can_come_from_a_file_that_windows_saved() {
 fn a_role_limits_what_a_member_can_do() {
     let network = Network::start();
     let client = network.member("client");
-    client.run("worker").exited(1).saying("client").saying("troupe:Worker:1");
+    client.run("worker --sandbox none").exited(1).saying("client").saying("troupe:Worker:1");
     client.run("invite --role admin").exited(1).saying("admin");
     Home::new().run("workers").exited(1).saying("has not joined");
 }
@@ -52,7 +52,9 @@ fn a_server_that_is_down_is_named_and_keeps_what_it_acknowledged() {
     let (client, token) = (network.member("client"), network.invite("worker"));
     network.server.end_with(Signal::KILL);
     let late = Home::new();
-    for (home, line) in [(&client, "workers"), (&network.admin, "worker"), (&late, &format!("join {token}"))] {
+    for (home, line) in
+        [(&client, "workers"), (&network.admin, "worker --sandbox none"), (&late, &format!("join {token}"))]
+    {
         home.run(line).exited(1).saying("cannot reach the server").saying(network.address());
     }
     network.restart();
@@ -96,17 +98,18 @@ fn revoking_a_worker_ends_it_and_its_job() {
     stage.network.admin.run(&format!("member revoke {}", stage.provider.membership().member().id())).ok();
     stage.worker.finish().exited(1).saying("revoked");
     job.finish().exited(125);
-    stage.provider.run("worker").exited(1).saying("revoked");
+    stage.provider.run("worker --sandbox none").exited(1).saying("revoked");
 }
 
 #[test]
-fn a_worker_ends_its_link_to_a_revoked_client_that_ignores_the_server() {
-    let stage = Stage::new("--slots 1");
+fn a_worker_ends_the_link_and_the_jobs_of_a_revoked_client_that_ignores_the_server() {
+    let stage = Stage::new("--slots 2");
+    stage.client.run("job run --detach -- sleep 600").ok();
     let job = stage.gated_job("", "true");
     job.signal(Signal::STOP);
     stage.network.admin.run(&format!("member revoke {}", stage.client.membership().member().id())).ok();
     stage.worker.wait_for("it was revoked");
-    eventually("the slot is free", || (stage.network.admin.json("workers")[0]["free_slots"] == 1).then_some(()));
+    eventually("the slots are free", || (stage.network.admin.json("workers")[0]["free_slots"] == 2).then_some(()));
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn flags_beat_variables_and_variables_beat_the_file() {
     let home = network.member("worker");
     home.write("troupe-home/troupe.toml", "[worker]\nname = 'from-file'\nslots = 7\ndevice = 'cpu'\n");
     let settings = |home: &Home, flags: &str| {
-        let ready = home.start(&format!("worker --json {flags}")).ready();
+        let ready = home.start(&format!("worker --json --sandbox none {flags}")).ready();
         format!("{} {}", ready["name"].as_str().unwrap(), ready["slots"])
     };
     assert_eq!(settings(&home, ""), "from-file 7");

@@ -152,6 +152,10 @@ impl Ais {
         self.0.core.view.read().is_revoked(id)
     }
 
+    pub fn is_member_revoked(&self, key: &PublicKey) -> bool {
+        self.0.core.view.read().is_member_revoked(key)
+    }
+
     /// Changes whenever [`Self::is_revoked`] may have a new answer.
     pub fn revocations(&self) -> watch::Receiver<u64> {
         self.0.core.revocations.subscribe()

@@ -92,6 +92,10 @@ impl View {
         self.members.get(key) == Some(&false)
     }
 
+    pub(crate) fn is_member_revoked(&self, key: &PublicKey) -> bool {
+        self.members.get(key) == Some(&true)
+    }
+
     pub(crate) fn member_count(&self) -> usize {
         self.members.values().filter(|revoked| !**revoked).count()
     }
@@ -103,7 +107,7 @@ impl View {
     /// Refuses an identity whose credential was genuine, but has been ended.
     pub(crate) fn check_standing(&self, identity: &Identity) -> std::result::Result<(), ErrorResponse> {
         let (id, ending) = (&identity.id, self.ending(&identity.id));
-        if identity.member.is_some_and(|member| self.members.get(&member.key) == Some(&true)) {
+        if identity.member.is_some_and(|member| self.is_member_revoked(&member.key)) {
             Err(ErrorResponse::new(codes::FORBIDDEN, members::revoked().to_string()))
         } else if self.is_revoked(id) {
             let message = format!("actor {id} was revoked, or the realm secret that admitted it was; ask an admin");

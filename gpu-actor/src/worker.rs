@@ -74,8 +74,13 @@ impl Worker {
             let key = troupe_uplink::load_or_create_key(&folder.join("key.json"))?;
             (folder, node.enrolment(Enrolment::Member(membership)).key(key))
         };
+        let lock =
+            File::create(folder.join("lock")).map_err(|cause| StartError::Storage { path: folder.clone(), cause })?;
+        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
+            return Err(StartError::AlreadyRunning(config.name));
+        }
         let executors = Executors::find(&config).await?;
-        let state = Arc::new(blocking(move || prepare(config, executors, folder)).await?);
+        let state = Arc::new(blocking(move || prepare(config, executors, folder, lock)).await?);
         if let Err(why) = upkeep::refresh_models(&state).await {
             tracing::warn!("no model is offered until the LLM server answers: {why}");
         }
@@ -153,12 +158,8 @@ impl Worker {
 }
 
 /// The blocking part of the start: the disk, the driver, and a moment of hashing on each device.
-fn prepare(config: WorkerConfig, executors: Executors, folder: PathBuf) -> Result<State, StartError> {
+fn prepare(config: WorkerConfig, executors: Executors, folder: PathBuf, lock: File) -> Result<State, StartError> {
     let storage = |cause| StartError::Storage { path: folder.clone(), cause };
-    let lock = File::create(folder.join("lock")).map_err(storage)?;
-    if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-        return Err(StartError::AlreadyRunning(config.name));
-    }
     let journal = Journal::open(&folder, config.keep_bytes, config.keep_for).map_err(storage)?;
     let cache = Cache::open(&folder, config.cache_bytes).map_err(storage)?;
     let mut policy = config.policy;

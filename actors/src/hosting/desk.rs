@@ -6,7 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
+use troupe_protocol::PublicKey;
 use troupe_protocol::printable;
+use troupe_protocol::wire::actr::{StandingRequest, StandingResponse};
 
 use super::HOST_SERVICE;
 use super::channel::{Halves, Incoming, Responder};
@@ -84,6 +86,12 @@ impl Desk {
             ("Types", None) => {
                 let types = self.node.types().await?.iter().map(ToString::to_string).collect();
                 Ok(wire::TypeList { types }.into_bytes())
+            }
+            ("Standing", None) => {
+                let StandingRequest { member_key } = Payload::from_bytes(request)?;
+                let key =
+                    PublicKey::from_slice(&member_key).ok_or_else(|| Error::invalid("a member's key has 32 bytes"))?;
+                Ok(StandingResponse { is_revoked: self.node.is_member_revoked(&key).await? }.into_bytes())
             }
             ("Candidates", None) => {
                 let wire::Search { target, limit } = Payload::from_bytes(request)?;

@@ -18,6 +18,7 @@ pub(crate) use linked::Core;
 use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::AIdCredential;
 use troupe_protocol::wire::actr::RouteCandidatesRequest;
+use troupe_protocol::wire::actr::{StandingRequest, StandingResponse};
 use troupe_transport::Probe;
 
 use crate::hosting::guest::Guest;
@@ -130,6 +131,18 @@ impl Node {
             true => Target::instance(self.clone(), text.parse()?),
             false => Target::of_type(self.clone(), text.parse()?),
         })
+    }
+
+    /// Asks the server. A revoked member's links end by themselves; this is for work that outlives its caller's link.
+    pub async fn is_member_revoked(&self, key: &PublicKey) -> Result<bool> {
+        match &self.0.engine {
+            Engine::Linked(core) => core.uplink.is_member_revoked(key).await,
+            Engine::Hosted(guest) => {
+                let standing: StandingResponse =
+                    guest.ask("Standing", StandingRequest { member_key: key.to_wire() }).await?;
+                Ok(standing.is_revoked)
+            }
+        }
     }
 
     /// The types that are online and admit this node, in order.

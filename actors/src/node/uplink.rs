@@ -63,6 +63,13 @@ impl Uplink {
         Ok(types)
     }
 
+    pub(super) async fn is_member_revoked(&self, key: &crate::PublicKey) -> Result<bool> {
+        match self {
+            Self::Server { signaling, .. } => Ok(signaling.is_member_revoked(key).await?),
+            Self::Test(_) => Ok(false),
+        }
+    }
+
     pub(crate) async fn schema_of(&self, actr_type: &ActrType) -> Result<ServiceSpec> {
         match self {
             Self::Server { signaling, .. } => Ok(signaling.service_spec(&actr_type.to_string()).await?),

@@ -38,7 +38,7 @@ impl Running<'_> {
         let program = program.env("TROUPE_PROGRESS", progress_file.to_string_lossy()).limits(self.limits);
         let sandbox = sandbox.clone();
         let mut process =
-            blocking(move || sandbox.spawn(program)).await.map_err(|error| Code::Internal.because(error))?;
+            blocking(move || sandbox.spawn(program)).await.map_err(|error| Code::BackendFailed.because(error))?;
         *self.job.ports.lock() = Some(process.ports());
         self.job.enter(Phase::Running);
         let started = std::time::Instant::now();
@@ -57,7 +57,10 @@ impl Running<'_> {
         let (((code, stopped), duration), (), _) =
             tokio::join!(waiting, logging, exited.run_until_cancelled(self.report()));
         self.job.ports.lock().take();
-        let failure = stopped.or_else(|| process.exceeded().filter(|_| code != 0).map(|limit| self.over(limit)));
+        // A program may well get over a child that was killed or refused, but what it wrote past the limit stays.
+        let failure = stopped.or_else(|| {
+            process.exceeded().filter(|&limit| code != 0 || limit == Limit::Disk).map(|limit| self.over(limit))
+        });
         blocking(move || drop(process)).await;
         Ok(Exit { code, failure, duration, tokens: None })
     }
@@ -75,7 +78,7 @@ impl Running<'_> {
         }
         match process.wait().await {
             Ok(code) => (code, stopped),
-            Err(error) => (1, Some(Code::Internal.because(error))),
+            Err(error) => (1, Some(Code::BackendFailed.because(error))),
         }
     }
 

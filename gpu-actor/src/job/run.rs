@@ -12,7 +12,7 @@ use troupe_jobs::spec::OUTPUT_FOLDER;
 use troupe_jobs::wire::job_spec::Work;
 use troupe_jobs::wire::{JobSpec, Offer, Outputs, Phase};
 use troupe_jobs::{Code, Failure, Kind, Money};
-use troupe_protocol::MemberId;
+use troupe_protocol::Member;
 use troupe_sandbox::{Program, Sandbox};
 
 use super::log::LogWriter;
@@ -26,10 +26,12 @@ use crate::{blocking, disk_failure, llm, onnx};
 
 /// Of the notes on outputs that cannot be sent.
 const MAX_NOTES: usize = 20;
+/// With the time that a program has to end, a revoked member's job is gone within 20 s.
+const STANDING_EVERY: Duration = Duration::from_secs(10);
 
 /// All that admission has settled.
 pub(crate) struct Plan {
-    pub(crate) owner: MemberId,
+    pub(crate) owner: Member,
     pub(crate) spec: JobSpec,
     pub(crate) terms: Terms,
     pub(crate) task: Task,
@@ -62,16 +64,26 @@ pub(super) struct Exit {
 }
 
 pub(crate) async fn run(state: Arc<State>, node: Node, job: Arc<Job>, plan: Plan, offer: Offer, stock: Arc<Stock>) {
+    let owner = plan.owner.key;
+    let revoked = async {
+        loop {
+            tokio::time::sleep(STANDING_EVERY).await;
+            if node.is_member_revoked(&owner).await == Ok(true) {
+                break;
+            }
+        }
+    };
     let runner = Runner { workdir: state.journal.folder(&job.name).join(WORK), state: &state, job: &job, plan, offer };
     let watching = async {
         job.stop(tokio::select! {
             why = job.lease_expired() => why,
+            () = revoked => Code::AuthFailed.because("the job was stopped: its owner has been revoked"),
             () = state.stopping.cancelled() => Code::Cancelled.because("the job was cancelled: its provider stopped the worker"),
         });
         std::future::pending().await
     };
     tokio::select! {
-        () = runner.run(node, stock) => {}
+        () = runner.run(&node, stock) => {}
         never = watching => never,
     }
     // A draining worker waits for a client that is about to fetch the outputs.
@@ -92,7 +104,7 @@ struct Runner<'a> {
 }
 
 impl Runner<'_> {
-    async fn run(self, node: Node, stock: Arc<Stock>) {
+    async fn run(self, node: &Node, stock: Arc<Stock>) {
         let (state, job) = (self.state, self.job);
         let mut run = Run::default();
         let executed = self.execute(stock, &mut run).await;
@@ -104,7 +116,7 @@ impl Runner<'_> {
         let failure = match executed {
             Ok(exit) => {
                 let (failure, has_outputs) = self.conclude(exit, &mut run).await;
-                match Receipt::issue_by(&node, &status.id, self.plan.owner, run).await {
+                match Receipt::issue_by(node, &status.id, self.plan.owner.id(), run).await {
                     Ok(receipt) => (status.receipt, status.has_outputs) = (receipt.to_json(), has_outputs),
                     Err(error) => tracing::error!(job = status.id, %error, "a job has no receipt"),
                 }
@@ -113,7 +125,7 @@ impl Runner<'_> {
             Err(failure) => Some(failure),
         };
         let code = failure.as_ref().map(|failure| tracing::field::display(failure.code));
-        tracing::info!(job = status.id, owner = %self.plan.owner, code, "job ended");
+        tracing::info!(job = status.id, owner = %self.plan.owner.id(), code, "job ended");
         status.set_phase(Phase::Ended);
         (status.failure, status.ended_at) = (failure.map(Into::into), Some(troupe_uplink::unix_now()));
 

@@ -130,14 +130,14 @@ impl Handover<'_> {
 
         let plan = self.admit(spec, &offer)?;
         let (gpus, sandbox) = (plan.hold.uuids(), plan.task.sandbox().to_owned());
-        tracing::info!(job = plan.spec.id, owner = %plan.owner, kind = %plan.spec.kind(), ?gpus, "job accepted");
+        tracing::info!(job = plan.spec.id, owner = %plan.owner.id(), kind = %plan.spec.kind(), ?gpus, "job accepted");
         self.answer(Answer::Accepted(Accepted {
             gpus: gpus.clone(),
             sandbox: sandbox.clone(),
             rate: plan.rate.millionths(),
         }))
         .await?;
-        let stock = Stock::pin(&state.cache, plan.owner, plan.spec.inputs.clone());
+        let stock = Stock::pin(&state.cache, plan.owner.id(), plan.spec.inputs.clone());
         let (parts, intake) = stock.intake().await?;
         self.answer(Answer::Wanted(Wanted { parts, zstd: true })).await?;
         self.receive(intake, &turn).await?;
@@ -186,7 +186,7 @@ impl Handover<'_> {
             return Err(Code::LimitExceeded.because(why));
         }
         let (rate, _) = listing.prices.rate_for(&spec);
-        Ok(Plan { hold: Hold::take(state, fitting, &spec)?, owner, spec, terms, task, rate })
+        Ok(Plan { hold: Hold::take(state, fitting, &spec)?, owner: self.owner, spec, terms, task, rate })
     }
 
     async fn receive(&mut self, mut intake: Intake, turn: &Turn) -> Result<(), Halt> {

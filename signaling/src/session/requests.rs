@@ -7,7 +7,7 @@ use troupe_protocol::wire::actr::*;
 use troupe_protocol::wire::signaling::GetSigningKeyResponse;
 use troupe_protocol::wire::signaling::actr_to_signaling::Payload as Request;
 use troupe_protocol::wire::signaling::signaling_to_actr::Payload as Reply;
-use troupe_protocol::{Identity, codes};
+use troupe_protocol::{Identity, PublicKey, codes};
 use troupe_uplink::signaling::rules::MAX_LINKED_PEERS;
 use troupe_uplink::unix_now;
 
@@ -70,6 +70,12 @@ impl Session {
                 let pubkey = self.hub.ais.signing_key(key_id).ok_or_else(unknown)?.to_wire();
                 Reply::GetSigningKeyResponse(GetSigningKeyResponse { key_id, pubkey })
             }
+            Some(Request::StandingRequest(request)) => {
+                let key = PublicKey::from_slice(&request.member_key);
+                Reply::StandingResponse(StandingResponse {
+                    is_revoked: key.is_some_and(|key| self.hub.ais.is_member_revoked(&key)),
+                })
+            }
             Some(Request::SubscribeActrUpRequest(request)) => {
                 directory.write().subscribe(peer, request.target_type)?;
                 let result = Some(subscribe_actr_up_response::Result::Success(Default::default()));
@@ -114,6 +120,7 @@ fn kind(request: Option<&Request>) -> &'static str {
         Some(Request::GetServiceSpecRequest(_)) => "service_spec",
         Some(Request::GetSigningKeyRequest(_)) => "signing_key",
         Some(Request::SubscribeActrUpRequest(_) | Request::UnsubscribeActrUpRequest(_)) => "presence",
+        Some(Request::StandingRequest(_)) => "standing",
         Some(Request::UnregisterRequest(_)) => "unregister",
         Some(Request::Error(_)) => "error",
     }

@@ -161,6 +161,13 @@ impl Signaling {
         }
     }
 
+    pub async fn is_member_revoked(&self, key: &PublicKey) -> Result<bool, Error> {
+        match self.request(Request::StandingRequest(StandingRequest { member_key: key.to_wire() })).await? {
+            Reply::StandingResponse(standing) => Ok(standing.is_revoked),
+            _ => Err(wrong_reply()),
+        }
+    }
+
     /// Asks for [`Event::Up`] and [`Event::Down`] about a type from now on, across reconnects.
     pub async fn subscribe(&self, target_type: ActrType) -> Result<(), Error> {
         // Noted first, in case the socket is replaced right after the reply.
