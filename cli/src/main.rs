@@ -52,7 +52,7 @@ fn main() -> ExitCode {
     outcome.unwrap_or_else(|error| {
         output.failure(&error);
         match error.downcast_ref() {
-            Some(troupe_jobs::Error::Cancelled) => ExitCode::from(INTERRUPTED),
+            Some(troupe_jobs::Error::Cancelled | troupe_jobs::Error::Withdrawn(_)) => ExitCode::from(INTERRUPTED),
             _ if error.is::<Usage>() => ExitCode::from(USAGE),
             _ if runs_a_job => ExitCode::from(TROUPE_FAILED),
             _ => ExitCode::FAILURE,

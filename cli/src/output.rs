@@ -59,7 +59,8 @@ impl Output {
         problem(error);
         if !self.printed.load(Ordering::Relaxed) {
             let mut document = serde_json::json!({ "error": error.to_string() });
-            if let Some(error) = error.downcast_ref::<troupe_jobs::Error>() {
+            let of_network = error.downcast_ref::<troupe_actors::Error>().cloned().map(troupe_jobs::Error::from);
+            if let Some(error) = error.downcast_ref::<troupe_jobs::Error>().or(of_network.as_ref()) {
                 document["code"] = error.code().to_string().into();
             }
             let _ = self.result(&document, "");

@@ -121,6 +121,10 @@ fn with_defaults(mut command: Command, path: &Path, text: &str) -> Result<Comman
 
 fn checked_values(arg: &Arg, value: &Spanned<DeValue>, file: &TomlFile) -> Result<Vec<String>, String> {
     let items = match value.get_ref() {
+        // It would read as no list at all, which allows everything.
+        DeValue::Array(items) if items.is_empty() && key_of(arg).starts_with("allow_") => {
+            return Err("is an empty list; name what you allow, or remove the key for the default".into());
+        }
         DeValue::Array(items) if matches!(arg.get_action(), ArgAction::Append) => items.iter().collect(),
         _ => vec![value],
     };
@@ -174,6 +178,7 @@ mod tests {
             ("\n[worker]\nslot = 2", "home/troupe.toml:3: `slot` in [worker] is unknown; there are allow_image, "),
             ("[worker]\nslots = 'many'", "home/troupe.toml:2: `slots` in [worker] is not valid"),
             ("[worker]\nsandbox = 'box'", "home/troupe.toml:2: `sandbox` in [worker] is not valid: write one of auto"),
+            ("[worker]\nallow_member = []", "`allow_member` in [worker] is an empty list"),
             ("[worker]\nslots = 1\nSLOTS = 2", "in [worker] is set twice"),
             ("listen = '[::]:1'", "home/troupe.toml:1: `listen` is no table"),
             ("[serve]\n\nturn_secret = 'hunter2", "home/troupe.toml:3: `turn_secret`: "),

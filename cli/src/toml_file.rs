@@ -57,6 +57,7 @@ pub(crate) fn plain_text(value: &Spanned<DeValue>) -> Result<String, String> {
             .map_err(|_| "is too large".into()),
         DeValue::Float(number) => Ok(number.to_string()),
         DeValue::Boolean(yes) => Ok(yes.to_string()),
+        DeValue::Datetime(time) => Ok(time.to_string()),
         _ => Err("takes one plain value".to_owned()),
     }
 }

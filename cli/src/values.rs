@@ -33,19 +33,22 @@ pub(crate) fn nonzero_size(text: &str) -> Result<u64, String> {
     Some(size(text)?).filter(|&bytes| bytes > 0).ok_or_else(|| "write a size above zero, such as 12GB".into())
 }
 
+/// A unit is required, since `--detach 12` is more likely hours than seconds.
 pub(crate) fn lease(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|time| LEASES.contains(time)).ok_or_else(|| "write a time from 3s to 28d".into())
+    let time = duration(text).ok().filter(|time| LEASES.contains(time) && text.trim().parse::<f64>().is_err());
+    time.ok_or_else(|| "write a time from 3s to 28d, with its unit".into())
 }
 
-/// In bytes a second. Only the spelling `bit` means bits, and `Mbps` is refused as it is read both ways.
+/// In bytes a second. Only the spelling `bit` means bits, and `Mbps` and `Mb/s` are refused as they are read both ways.
 pub(crate) fn bandwidth(text: &str) -> Result<u64, String> {
+    let is_ambiguous = ["Kb", "Mb", "Gb"].iter().any(|unit| text.trim().trim_end_matches("/s").ends_with(unit));
     let text = text.trim().to_ascii_lowercase();
     let amount = text.strip_suffix("/s").unwrap_or(&text);
     let bytes =
         amount.strip_suffix("bit").map_or_else(|| size(amount), |bits| size(&format!("{bits}b")).map(|bits| bits / 8));
     bytes
         .ok()
-        .filter(|&bytes| bytes >= LEAST_BANDWIDTH)
+        .filter(|&bytes| bytes >= LEAST_BANDWIDTH && !is_ambiguous)
         .ok_or_else(|| "write a rate of 100kB/s or more, such as 10MB/s or 80Mbit/s".into())
 }
 
@@ -159,7 +162,12 @@ mod tests {
             assert_eq!(hash_rate(text), Ok(5e9), "{text}");
         }
         assert_eq!((compute_capability("8.6"), compute_capability("12")), (Ok(86), Ok(120)));
-        assert!(bandwidth("80Mbps").is_err() && bandwidth("10").is_err() && hash_rate("fast").is_err());
+        assert!(
+            bandwidth("80Mbps").is_err()
+                && bandwidth("80Mb/s").is_err()
+                && bandwidth("10").is_err()
+                && hash_rate("fast").is_err()
+        );
         assert!(compute_capability("86").is_err() && compute_capability("8.65").is_err());
     }
 

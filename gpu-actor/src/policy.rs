@@ -88,6 +88,11 @@ impl Policy {
         limits
     }
 
+    /// For a job's inputs to come, and again for its outputs to go to their URL.
+    pub(crate) fn transfer_time(&self) -> Duration {
+        self.max_time.clamp(Duration::from_secs(3600), Duration::from_secs(24 * 3600))
+    }
+
     pub(crate) fn allows_model(&self, model: &str) -> bool {
         allows(&self.models, model)
     }

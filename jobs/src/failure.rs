@@ -32,6 +32,8 @@ pub enum Code {
     /// Another job has the id.
     IdInUse,
     NotFound,
+    /// It is too early or too late for what was asked of the job.
+    WrongState,
     /// An input or an image could not be had.
     DownloadFailed,
     UploadFailed,

@@ -55,6 +55,9 @@ fn outlives_no_limit(client: &Home, kind: &str) {
         "LIMIT_EXCEEDED",
         "5.0 MB",
     );
+    expect(failure("--disk 5MB", "head -c 9000000 /dev/zero > out/quickly"), "LIMIT_EXCEEDED", "5.0 MB");
+    let holes = client.run(&format!("job run {kind} --disk 5MB -- sh -c truncate -s 4000000 out/a out/b"));
+    holes.exited(125).saying("\"b\" is refused").saying("disk limit");
     let forking =
         client.run(&format!("job run {kind} -- sh -c for n in $(seq 60); do sleep 600 & done; echo all started"));
     assert_eq!(forking.saying("fork").stdout, "");

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use super::data::write_noise;
 use super::{Stage, unique_seconds};
 use crate::harness::{Home, eventually, is_running};
 
@@ -165,4 +166,42 @@ fn a_member_with_too_much_waiting_must_fetch_or_discard_first() {
     client.run("job fetch big --discard").ok();
     client.run("job run -- true").ok();
     eventually("they are deleted", || client.run("job fetch big").stderr.contains("no longer keeps").then_some(()));
+}
+
+#[test]
+fn a_job_that_is_still_being_sent_can_be_cancelled_and_is_not_sent_twice() {
+    let stage = Stage::new("--max-bandwidth 100kB/s");
+    let (client, line) = (&stage.client, "job run --id a -i model -- true");
+    write_noise(client, "model", 20);
+    let mut first = client.start(line);
+    first.wait_for("atlas took a");
+    let _idler = stage.provider.worker("bass", "");
+    let mut second = client.start(line);
+    second.wait_for("waiting for it");
+    second.end_with(Signal::INT).exited(130).saying("before it started");
+    assert_eq!(client.run("job status a --json").exited(1).json()["code"], "WRONG_STATE");
+
+    client.run("job cancel a").ok();
+    first.finish().exited(130).saying("before it started");
+    client.run("job run --id a --worker bass -- true").ok();
+}
+
+#[test]
+fn a_cancellation_that_did_not_reach_the_worker_is_passed_on_by_attaching() {
+    let stage = Stage::new("");
+    stage.client.run("job run --id a --detach -- sleep 600").ok();
+    stage.worker.signal(Signal::STOP);
+    stage.client.run("job cancel a").exited(1).saying("noted");
+    stage.worker.signal(Signal::CONT);
+    stage.client.run("job run --id a -- sleep 600").exited(130);
+}
+
+#[test]
+fn attaching_works_when_the_outputs_land_inside_an_input() {
+    let Stage { client, .. } = &Stage::new("");
+    client.write("project/file", "");
+    for _ in 0..2 {
+        let line = "job run --id a -i project -o project/results -- sh -c find project | tee out/list";
+        assert_eq!(client.run(line).ok().stdout, "project\nproject/file\n");
+    }
 }

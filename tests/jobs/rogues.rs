@@ -153,9 +153,11 @@ async fn outputs_that_leave_their_folder_or_differ_from_the_receipt_never_land()
 /// Sends `bytes` whatever the worker wants, and returns its code and reason.
 async fn refusal(node: &Node, signed: SignedSpec, bytes: &'static str) -> String {
     let (mut steps, mut answers) = WorkerClient::new(node.target(ActrType::worker()).unwrap()).submit().await.unwrap();
-    for step in
-        [Step::Offer(Offer { spec: Some(signed), ..Offer::default() }), Step::Data(data(bytes)), Step::Start(Done {})]
-    {
+    for step in [
+        Step::Offer(Offer { spec: Some(signed), ..Offer::default() }),
+        Step::Data(data(bytes)),
+        Step::Start(Start::default()),
+    ] {
         let _ = steps.send(SubmitRequest { step: Some(step) }).await;
     }
     loop {

@@ -47,7 +47,10 @@ impl Core {
             match event {
                 Event::Relay(relay) => self.endpoint.handle_relay(relay),
                 Event::RelayFailed { peer, error } => self.endpoint.handle_relay_failure(&peer, error),
-                Event::Revoked(peers) => peers.iter().for_each(|peer| self.endpoint.disconnect(peer, "it was revoked")),
+                Event::Revoked(peers) => peers.iter().for_each(|peer| {
+                    tracing::info!(%peer, "ending a link: it was revoked");
+                    self.endpoint.disconnect(peer, "it was revoked");
+                }),
                 Event::Up(_) | Event::Down(_) => self.arrivals.send_replace(()),
                 Event::Disconnected(error) => tracing::warn!(%error, "lost the server; open links go on"),
                 Event::Reconnected => {

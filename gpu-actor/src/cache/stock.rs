@@ -113,6 +113,11 @@ impl Stock {
         let _turn = self.cache.turns.take(&name).await;
         if !self.is_whole(&name, file).await {
             let (path, sha256) = (self.cache.folder.join(&name), file.sha256[..].try_into().unwrap_or_default());
+            // Its size is not known beforehand, so it gets what is free, less room for its copy.
+            let free = rustix::fs::statvfs(&self.cache.folder).ok().filter(|disk| disk.f_blocks > 0);
+            let max_bytes = free.map_or(max_bytes, |disk| {
+                max_bytes.min(disk.f_bavail.saturating_mul(disk.f_frsize) / 2 + self.cache.blob(&name).size)
+            });
             let mut recount = Recount { cache: &self.cache, name: &name, whole: false };
             let downloaded = fetcher.download(grant, sha256, &path, max_bytes, progress).await;
             recount.whole = downloaded.is_ok();

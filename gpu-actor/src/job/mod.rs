@@ -19,6 +19,9 @@ use troupe_jobs::wire::{JobStatus, Offer, Phase, Progress};
 use troupe_jobs::{Code, Failure};
 use troupe_sandbox::Ports;
 
+/// A program with a full log waits this long for a reader that has gone silent, however long its lease.
+const READER_PATIENCE: Duration = DEFAULT_LEASE;
+
 pub(crate) struct Job {
     /// In the journal.
     pub(crate) name: String,
@@ -62,7 +65,7 @@ impl Job {
         let length = Duration::from_millis(offer.lease_ms).clamp(*LEASES.start(), *LEASES.end());
         let lease = Lease { length, until: Instant::now() + length, detached: offer.detached };
         self.lease.send_replace(lease);
-        self.log.wait_for_reader((!offer.detached).then_some(lease.until));
+        self.log.wait_for_reader((!offer.detached).then(|| Instant::now() + READER_PATIENCE));
         let until = offer.detached.then(|| troupe_uplink::unix_now() + length.as_secs());
         self.status.send_modify(|status| status.detached_until = until);
     }
@@ -73,8 +76,16 @@ impl Job {
             self.lease.send_modify(|lease| lease.until = Instant::now() + length);
         }
         if reads_all {
-            self.log.wait_for_reader(Some(Instant::now() + if detached { DEFAULT_LEASE } else { length }));
+            self.log.wait_for_reader(Some(Instant::now() + READER_PATIENCE));
         }
+    }
+
+    /// Once the job has ended, its lease only says how long a draining worker waits for the client.
+    fn shorten_lease(&self) {
+        self.lease.send_modify(|lease| {
+            lease.length = lease.length.min(DEFAULT_LEASE);
+            lease.until = lease.until.min(Instant::now() + DEFAULT_LEASE);
+        });
     }
 
     async fn lease_expired(&self) -> Failure {
@@ -88,7 +99,7 @@ impl Job {
                         "the job was stopped after the {length} that it was left for; give --detach a longer time"
                     ),
                     false => {
-                        format!("the job was stopped, as its client was away for {length}; see --lease and --detach")
+                        format!("the job was stopped, as its worker heard nothing of its client for {length}; see --lease and --detach")
                     }
                 });
             }

@@ -10,7 +10,7 @@ use troupe_jobs::files::{self, Tree};
 use troupe_jobs::receipt::{Receipt, Run, Tokens};
 use troupe_jobs::spec::OUTPUT_FOLDER;
 use troupe_jobs::wire::job_spec::Work;
-use troupe_jobs::wire::{JobSpec, Offer, Outputs, Phase};
+use troupe_jobs::wire::{JobSpec, Outputs, Phase, Start};
 use troupe_jobs::{Code, Failure, Kind, Money};
 use troupe_protocol::Member;
 use troupe_sandbox::{Program, Sandbox};
@@ -63,7 +63,7 @@ pub(super) struct Exit {
     pub(super) tokens: Option<Tokens>,
 }
 
-pub(crate) async fn run(state: Arc<State>, node: Node, job: Arc<Job>, plan: Plan, offer: Offer, stock: Arc<Stock>) {
+pub(crate) async fn run(state: Arc<State>, node: Node, job: Arc<Job>, plan: Plan, grants: Start, stock: Arc<Stock>) {
     let owner = plan.owner.key;
     let revoked = async {
         loop {
@@ -73,7 +73,7 @@ pub(crate) async fn run(state: Arc<State>, node: Node, job: Arc<Job>, plan: Plan
             }
         }
     };
-    let runner = Runner { workdir: state.journal.folder(&job.name).join(WORK), state: &state, job: &job, plan, offer };
+    let runner = Runner { workdir: state.journal.folder(&job.name).join(WORK), state: &state, job: &job, plan, grants };
     let watching = async {
         job.stop(tokio::select! {
             why = job.lease_expired() => why,
@@ -88,6 +88,7 @@ pub(crate) async fn run(state: Arc<State>, node: Node, job: Arc<Job>, plan: Plan
     }
     // A draining worker waits for a client that is about to fetch the outputs.
     if !job.lease.borrow().detached {
+        job.shorten_lease();
         job.abandoned.run_until_cancelled(job.lease_expired()).await;
     }
     state.retire(&job);
@@ -100,7 +101,7 @@ struct Runner<'a> {
     job: &'a Job,
     workdir: PathBuf,
     plan: Plan,
-    offer: Offer,
+    grants: Start,
 }
 
 impl Runner<'_> {
@@ -148,8 +149,8 @@ impl Runner<'_> {
     async fn execute(&self, stock: Arc<Stock>, run: &mut Run) -> Result<Exit, Failure> {
         let (Plan { spec, terms, task, .. }, job) = (&self.plan, self.job);
         let fetching = async {
-            let late = |_| Code::DownloadFailed.because("its downloads took longer than this worker lets a job run");
-            tokio::time::timeout(self.state.policy.max_time, self.fetch(&stock)).await.map_err(late)?
+            let late = |_| Code::DownloadFailed.because("the job's downloads took too long");
+            tokio::time::timeout(self.state.policy.transfer_time(), self.fetch(&stock)).await.map_err(late)?
         };
         run.image = job.unless_stopped(fetching).await?;
         let workdir = self.workdir.clone();
@@ -207,7 +208,7 @@ impl Runner<'_> {
     async fn fetch(&self, stock: &Stock) -> Result<Option<String>, Failure> {
         let Plan { spec, terms, task, .. } = &self.plan;
         let mut room = terms.limits.disk_bytes.unwrap_or(u64::MAX).saturating_sub(files::total_bytes(&spec.inputs));
-        for ((index, _), grant) in spec.url_inputs().zip(&self.offer.input_grants) {
+        for ((index, _), grant) in spec.url_inputs().zip(&self.grants.input_grants) {
             let name = &spec.inputs[index].path;
             let progress = |bytes| self.job.tell(format!("downloading {name}: {:.0}", ByteSize(bytes).display().si()));
             let size = stock.download(index, (&self.state.fetcher, grant), room, progress).await?;
@@ -240,10 +241,11 @@ impl Runner<'_> {
         {
             failure = Some(Code::DeviceFailed.because(broken));
         }
-        let outputs = list_outputs(self.state, &self.job.name).await.unwrap_or_else(|lost| {
-            failure = Some(lost);
-            Outputs::default()
-        });
+        let outputs =
+            list_outputs(self.state, &self.job.name, self.plan.terms.limits.disk_bytes).await.unwrap_or_else(|lost| {
+                failure = Some(lost);
+                Outputs::default()
+            });
         if !spec.output_url.is_empty()
             && let Err(why) = self.upload(&self.state.journal.out(&self.job.name), &outputs).await
         {
@@ -279,23 +281,25 @@ impl Runner<'_> {
         let url = &self.plan.spec.output_url;
         self.job.tell(format!("uploading the outputs to {url}"));
         tokio::select! {
-            sent = self.state.fetcher.upload(&self.offer.output_grant, folder, &outputs.entries) => {
+            sent = self.state.fetcher.upload(&self.grants.output_grant, folder, &outputs.entries) => {
                 sent.map_err(|error| format!("cannot upload the outputs to {url}: {error}"))
             }
             () = self.state.stopping.cancelled() => Err("the worker was stopped during the upload of the outputs".into()),
             () = self.job.abandoned.cancelled() => Err("the upload of the outputs was broken off".into()),
-            () = tokio::time::sleep(self.state.policy.max_time) => Err("the upload of the outputs took too long".into()),
+            () = tokio::time::sleep(self.state.policy.transfer_time()) => Err("the upload of the outputs took too long".into()),
         }
     }
 }
 
-/// Lists and hashes what a job has left, unless that was done before.
-pub(crate) async fn list_outputs(state: &Arc<State>, name: &str) -> Result<Outputs, Failure> {
+/// Lists and hashes what a job has left, unless that was done before. Holes and hard links take no disk, and must not
+/// make more to hash and send than `max_bytes`.
+pub(crate) async fn list_outputs(state: &Arc<State>, name: &str, max_bytes: Option<u64>) -> Result<Outputs, Failure> {
     let (reading, key) = (state.clone(), name.to_owned());
     if let Ok(Some(outputs)) = blocking(move || reading.journal.outputs(&key)).await {
         return Ok(outputs);
     }
-    let listing = async { Tree::of_outputs(state.journal.out(name)).await?.hashed(drop).await };
+    let listing =
+        async { Tree::of_outputs(state.journal.out(name), max_bytes.unwrap_or(u64::MAX)).await?.hashed(drop).await };
     let tree =
         listing.await.map_err(|error| Code::Internal.because(format_args!("cannot read the outputs: {error}")))?;
     let mut refused: Vec<_> = tree.refused().iter().take(MAX_NOTES).map(ToString::to_string).collect();

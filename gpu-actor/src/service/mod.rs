@@ -56,7 +56,12 @@ impl Handlers {
     }
 
     async fn job(&self, call: &Call, id: &str) -> Result<Arc<Job>> {
-        let job = self.0.job(journal::name_of(caller(call)?.id(), id)).await?;
+        let name = journal::name_of(caller(call)?.id(), id);
+        // Asked first: a handover that is not under way by now cannot make "no such job" untrue.
+        let (is_coming, job) = (self.0.handovers.is_taken(&name), self.0.job(name).await?);
+        if is_coming && job.is_none() {
+            return Err(Error::new(ErrorKind::Unavailable, "the job is still being handed over"));
+        }
         job.ok_or_else(|| Error::new(ErrorKind::NotFound, format_args!("it has no job {id:.64} of this member")))
     }
 }

@@ -87,7 +87,9 @@ pub(super) async fn fetch(
     } else if !state.journal.folder(&job.name).exists() {
         return Err(gone());
     }
-    let outputs = list_outputs(state, &job.name).await.map_err(|failure| Error::new(ErrorKind::Internal, failure))?;
+    let outputs = list_outputs(state, &job.name, state.policy.max_disk_bytes)
+        .await
+        .map_err(|failure| Error::new(ErrorKind::Internal, failure))?;
     let mut contents =
         Tree::at(&state.journal.out(&job.name), outputs.entries.clone()).contents(request.offset, request.zstd);
     reports.send(FetchEvent { event: Some(fetch_event::Event::Outputs(outputs)) }).await?;

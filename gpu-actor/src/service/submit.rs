@@ -9,7 +9,7 @@ use troupe_actors::{Error, ErrorKind, Node, Receiver, Result, Sender};
 use troupe_jobs::spec::SpecError;
 use troupe_jobs::wire::submit_event::Event as Answer;
 use troupe_jobs::wire::submit_request::Step;
-use troupe_jobs::wire::{Accepted, Done, JobSpec, JobStatus, Offer, SubmitEvent, SubmitRequest, Wanted};
+use troupe_jobs::wire::{Accepted, Done, JobSpec, JobStatus, Start, SubmitEvent, SubmitRequest, Wanted};
 use troupe_jobs::{Code, Failure};
 use troupe_protocol::Member;
 
@@ -128,7 +128,7 @@ impl Handover<'_> {
             None => {}
         }
 
-        let plan = self.admit(spec, &offer)?;
+        let plan = self.admit(spec)?;
         let (gpus, sandbox) = (plan.hold.uuids(), plan.task.sandbox().to_owned());
         tracing::info!(job = plan.spec.id, owner = %plan.owner.id(), kind = %plan.spec.kind(), ?gpus, "job accepted");
         self.answer(Answer::Accepted(Accepted {
@@ -140,7 +140,14 @@ impl Handover<'_> {
         let stock = Stock::pin(&state.cache, plan.owner.id(), plan.spec.inputs.clone());
         let (parts, intake) = stock.intake().await?;
         self.answer(Answer::Wanted(Wanted { parts, zstd: true })).await?;
-        self.receive(intake, &turn).await?;
+        let slow =
+            |_| Code::LimitExceeded.because("the inputs took too long to send; run the job again to go on with them");
+        let grants =
+            tokio::time::timeout(state.policy.transfer_time(), self.receive(intake, &turn)).await.map_err(slow)??;
+        let (spec, granted) = (&plan.spec, (grants.input_grants.len(), grants.output_grant.is_empty()));
+        if granted != (spec.url_inputs().count(), spec.output_url.is_empty()) {
+            return Err(Code::InvalidJob.because("each of the job's URLs needs a grant").into());
+        }
 
         let (id, kind, submitted_at) = (plan.spec.id.clone(), plan.spec.kind().to_string(), troupe_uplink::unix_now());
         let status = JobStatus { id, kind, spec_sha256, gpus, sandbox, submitted_at, ..JobStatus::default() };
@@ -159,7 +166,7 @@ impl Handover<'_> {
             }
             drop((turn, recorded.send(written)));
             if has_begun {
-                job::run(state, node, job, plan, offer, stock).await;
+                job::run(state, node, job, plan, grants, stock).await;
             }
         };
         let life = self.state.dropped.clone().run_until_cancelled_owned(life);
@@ -169,14 +176,9 @@ impl Handover<'_> {
         Ok(taken.status())
     }
 
-    fn admit(&self, spec: JobSpec, offer: &Offer) -> Result<Plan, Failure> {
+    fn admit(&self, spec: JobSpec) -> Result<Plan, Failure> {
         let (state, owner) = (self.state, self.owner.id());
         state.policy.check_member(&self.owner)?;
-        if offer.input_grants.len() != spec.url_inputs().count()
-            || offer.output_grant.is_empty() != spec.output_url.is_empty()
-        {
-            return Err(Code::InvalidJob.because("each of the job's URLs needs a grant"));
-        }
         let listing = state.listing.borrow().clone();
         let (fitting, terms) = (listing.fit(&spec)?, state.policy.terms(&spec)?);
         let task = state.executors.task(&spec, &state.policy)?;
@@ -189,14 +191,14 @@ impl Handover<'_> {
         Ok(Plan { hold: Hold::take(state, fitting, &spec)?, owner: self.owner, spec, terms, task, rate })
     }
 
-    async fn receive(&mut self, mut intake: Intake, turn: &Turn) -> Result<(), Halt> {
+    async fn receive(&mut self, mut intake: Intake, turn: &Turn) -> Result<Start, Halt> {
         loop {
             match self.next_step(|| turn.is_wanted() || intake.is_in_the_way()).await? {
                 Step::Data(data) => {
                     self.state.throttle.pass(data.bytes.len() as u64).await;
                     intake.write(data).await?;
                 }
-                Step::Start(_) => return Ok(intake.finish()?),
+                Step::Start(grants) => return Ok(intake.finish().map(|()| grants)?),
                 Step::Offer(_) => return Err(Code::InvalidJob.because("a call hands over one job").into()),
             }
         }

@@ -33,6 +33,12 @@ pub enum Error {
     NoSuchJob(String),
     #[error("job {0} has not ended; `troupe job wait {0}` waits for that")]
     StillRunning(String),
+    #[error("job {0} is still being sent, by another command; try again when that has handed it over")]
+    BeingSent(String),
+    #[error("job {0} has ended")]
+    HasEnded(String),
+    #[error("job {0} was with its worker already, and is being cancelled; `troupe job status {0}` shows how it stands")]
+    Withdrawn(String),
     #[error("the job was cancelled before it started")]
     Cancelled,
     #[error("cannot reach worker {worker}, which has job {job_id}: {cause}; try `troupe job status {job_id}` later")]
@@ -66,8 +72,8 @@ impl Error {
             Self::Refused { failure, .. } => failure.code,
             Self::NoSuchDevice { .. } => Code::GpuNotAvailable,
             Self::NoSuchJob(_) => Code::NotFound,
-            Self::StillRunning(_) => Code::Busy,
-            Self::Cancelled => Code::Cancelled,
+            Self::StillRunning(_) | Self::BeingSent(_) | Self::HasEnded(_) => Code::WrongState,
+            Self::Cancelled | Self::Withdrawn(_) => Code::Cancelled,
             Self::OutOfReach { .. } => Code::Unreachable,
             Self::Worker { cause, .. } | Self::Network(cause) => code_of(cause),
             Self::Dishonest { .. } | Self::Proof { .. } | Self::Receipt(_) => Code::ValidationFailed,

@@ -9,11 +9,11 @@ use troupe_actors::Path;
 use super::collect::Destination;
 use super::handle::settled;
 use super::{Error, Event, Events, Job, JobClient, JobHandle, Outcome};
-use crate::Status;
 use crate::files::Landing;
 use crate::wire::watch_event::Event as Report;
 use crate::wire::watch_request::Log as Start;
 use crate::wire::{JobStatus, Phase, WatchRequest};
+use crate::{Code, Status};
 
 /// Once the job is cancelled, a reader of its events that takes longer than this gets no more.
 const STUCK_READER: Duration = Duration::from_secs(1);
@@ -75,7 +75,6 @@ impl JobClient {
         let cancelling = async {
             cancel.await;
             cancelled.cancel();
-            let _ = self.records.wish_cancelled(&job.id);
             while settled(handle.cancel().await).await.is_none() {}
             std::future::pending().await
         };
@@ -92,14 +91,15 @@ impl JobClient {
 
     /// For a submission that was broken off, perhaps just after the word to start.
     pub async fn withdraw(&self, id: &str) -> Error {
-        if let Ok(Some(_)) = self.records.ticket(id)
-            && let Ok(handle) = self.job(id).await
-            && handle.last_status().is_none()
-            && let Ok(Err(Error::Worker { .. })) = tokio::time::timeout(STUCK_READER, handle.kill()).await
-        {
-            self.records.forget(id);
+        let ticket = self.records.ticket(id).ok().flatten();
+        if self.records.is_being_sent(id) || ticket.and_then(|ticket| ticket.status).is_none() {
+            return Error::Cancelled;
         }
-        Error::Cancelled
+        let cancelling = async { self.job(id).await?.cancel().await };
+        match tokio::time::timeout(STUCK_READER, cancelling).await {
+            Ok(Err(error)) if error.code() == Code::NotFound => Error::Cancelled,
+            _ => Error::Withdrawn(id.to_owned()),
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
-use troupe_actors::Target;
+use troupe_actors::{ErrorKind, Target};
 
 use super::records::Ticket;
 use super::{BETWEEN_TRIES, Error, Event, Events, JobClient, is_passing, patience};
@@ -35,8 +35,14 @@ pub struct JobHandle {
 impl JobClient {
     /// The job of this id. With no note of it in the home, the workers that are online are asked.
     pub async fn job(&self, id: &str) -> Result<JobHandle, Error> {
-        if let Some(ticket) = self.records.ticket(id)? {
-            return JobHandle::new(self.clone(), ticket, DEFAULT_LEASE);
+        let is_being_sent = self.records.is_being_sent(id);
+        match self.records.ticket(id)? {
+            Some(ticket) if ticket.taken && !ticket.never_ran => {
+                return JobHandle::new(self.clone(), ticket, DEFAULT_LEASE);
+            }
+            _ if is_being_sent => return Err(Error::BeingSent(id.to_owned())),
+            Some(ticket) if ticket.status.is_some() => return JobHandle::new(self.clone(), ticket, DEFAULT_LEASE),
+            _ => {}
         }
         let workers = self.all_workers()?.candidates(SEARCHED).await?.ranked.into_iter().map(crate::OnlineWorker::from);
         let asking = workers.map(async |worker| {
@@ -92,17 +98,25 @@ impl JobHandle {
     }
 
     pub(super) async fn ask(&self) -> Result<JobStatus, Error> {
-        let (id, cancel) = (self.id(), self.ticket.lock().cancel);
-        let request = match cancel {
-            true => self.worker.cancel(CancelRequest { id, kill: false }),
-            false => self.worker.status(JobRef { id }),
+        let (id, records) = (self.id(), &self.client.records);
+        let request = match records.is_cancelled(&id) {
+            true => self.worker.cancel(CancelRequest { id: id.clone(), kill: false }),
+            false => self.worker.status(JobRef { id: id.clone() }),
         };
-        request.timeout(ANSWER_TIME).await.map_err(|cause| self.failed(cause))
+        let answer = request.timeout(ANSWER_TIME).await;
+        // The word to start never arrived.
+        if answer.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::NotFound)
+            && let Ok(Some(_sending)) = records.try_lock(&id)
+            && records.ticket(&id)?.is_some_and(|ticket| !ticket.taken)
+        {
+            records.forget(&id);
+        }
+        answer.map_err(|cause| self.failed(cause))
     }
 
     /// The program gets SIGTERM, and SIGKILL 5 s later. What it has written and its receipt can still be had.
     pub async fn cancel(&self) -> Result<Status, Error> {
-        self.ticket.lock().cancel = true;
+        self.client.records.wish_cancelled(&self.id())?;
         self.status().await
     }
 
@@ -143,9 +157,10 @@ impl JobHandle {
                 status.receipt = Some(self.client.records.keep_receipt(&ticket.job_id, &receipt)?);
             }
             ticket.never_ran = heard.never_ran();
+            self.client.records.forget_wish(&ticket.job_id);
         }
-        let is_news = ticket.status.as_ref().is_none_or(|last| last.state != status.state);
-        ticket.status = Some(status.clone());
+        let is_news = !ticket.taken || ticket.status.as_ref().is_none_or(|last| last.state != status.state);
+        (ticket.status, ticket.taken) = (Some(status.clone()), true);
         if is_news {
             self.client.records.keep_ticket(&ticket)?;
         }

@@ -192,6 +192,8 @@ pub enum Event {
         done: u64,
         total: u64,
     },
+    /// Another command in this home is sending a job of this id.
+    Waiting,
     /// A device has proved that it is fast enough.
     Proved {
         device: String,

@@ -5,6 +5,7 @@ mod collect;
 mod error;
 mod follow;
 mod handle;
+mod handover;
 mod job;
 mod records;
 mod submit;

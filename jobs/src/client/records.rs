@@ -1,7 +1,8 @@
 //! What a home remembers of its jobs: where each went, the last that was heard of it, and its receipt.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -13,20 +14,34 @@ use crate::spec::check_name;
 use crate::{Money, Status};
 
 const VERSION: u32 = 1;
+/// Empty files beside a ticket. Any process may make them, without a race for the ticket itself.
+const CANCEL: &str = "cancel";
+const LOCK: &str = "lock";
 
-/// Written before anything is sent, so that a job is never looked for, or run again, anywhere else.
+pub(super) struct Sending {
+    path: PathBuf,
+    _file: File,
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Says where a job went, so that it is never looked for, or run again, anywhere else.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Ticket {
-    version: u32,
+    pub(super) version: u32,
     pub(super) job_id: String,
     pub(super) worker: String,
     pub(super) worker_id: String,
     /// Absent when another home sent the job.
     pub(super) sent: Option<Sent>,
-    /// A cancellation that the worker may not have heard yet.
-    pub(super) cancel: bool,
-    /// Absent until the worker has said that it has the job.
+    /// Absent while the inputs are on their way, when the job cannot have started.
     pub(super) status: Option<Status>,
+    /// The worker has said that it has the job.
+    pub(super) taken: bool,
     /// It ended before its program started, so its id is free again.
     pub(super) never_ran: bool,
 }
@@ -46,7 +61,7 @@ pub(super) struct Sent {
 impl Ticket {
     pub(super) fn new(job_id: &str, worker: &str, worker_id: impl ToString, sent: Option<Sent>) -> Self {
         let (job_id, worker, worker_id) = (job_id.to_owned(), worker.to_owned(), worker_id.to_string());
-        Self { version: VERSION, job_id, worker, worker_id, sent, cancel: false, status: None, never_ran: false }
+        Self { version: VERSION, job_id, worker, worker_id, sent, status: None, taken: false, never_ran: false }
     }
 }
 
@@ -71,10 +86,40 @@ impl Records {
     }
 
     /// Notes that the job is to be cancelled, which happens when its worker is next asked about it. Returns whether
-    /// this home knows the job.
+    /// this home knows of such a job that has not ended.
     pub fn wish_cancelled(&self, id: &str) -> Result<bool, Error> {
-        let Some(ticket) = self.ticket(id)? else { return Ok(false) };
-        self.keep_ticket(&Ticket { cancel: true, ..ticket }).map(|()| true)
+        let (path, status) = (self.mark(id, CANCEL)?, self.ticket(id)?.and_then(|ticket| ticket.status));
+        if status.is_none_or(|status| status.has_ended()) && !self.is_being_sent(id) {
+            return Ok(false);
+        }
+        File::create(&path).and_then(|file| make_durable(&file, &path)).map(|()| true).map_err(at(&path))
+    }
+
+    pub(super) fn is_cancelled(&self, id: &str) -> bool {
+        self.mark(id, CANCEL).is_ok_and(|path| path.exists())
+    }
+
+    pub(super) fn forget_wish(&self, id: &str) {
+        let _ = self.mark(id, CANCEL).map(fs::remove_file);
+    }
+
+    /// The sole right to send this id from this home. `None` while another command has it.
+    pub(super) fn try_lock(&self, id: &str) -> Result<Option<Sending>, Error> {
+        let path = self.mark(id, LOCK)?;
+        let locking = || {
+            create_private_dir(&self.home.join("jobs"))?;
+            let file = File::options().append(true).create(true).open(&path)?;
+            match file.try_lock() {
+                Err(TryLockError::WouldBlock) => Ok(None),
+                // Its last holder may have removed the file since it was opened.
+                _ => Ok((file.metadata()?.nlink() > 0).then(|| Sending { path: path.clone(), _file: file })),
+            }
+        };
+        locking().map_err(at(&path))
+    }
+
+    pub(super) fn is_being_sent(&self, id: &str) -> bool {
+        matches!(self.try_lock(id), Ok(None))
     }
 
     /// The last that was heard of the `most` newest jobs, oldest first.
@@ -100,6 +145,10 @@ impl Records {
         Ok(self.home.join(folder).join(format!("{id}.json")))
     }
 
+    fn mark(&self, id: &str, extension: &str) -> Result<PathBuf, Error> {
+        Ok(self.path("jobs", id)?.with_extension(extension))
+    }
+
     pub(super) fn ticket(&self, id: &str) -> Result<Option<Ticket>, Error> {
         let path = self.path("jobs", id)?;
         let ticket = match read_text(&path) {
@@ -112,13 +161,10 @@ impl Records {
         }
     }
 
-    /// Keeps the ticket unless another command has just made one for the id, which is then returned.
-    pub(super) fn claim(&self, ticket: &Ticket) -> Result<Option<Ticket>, Error> {
+    /// For the one write that no crash may lose: the last before the word to start.
+    pub(super) fn commit(&self, ticket: &Ticket) -> Result<(), Error> {
         let path = self.path("jobs", &ticket.job_id)?;
-        match draft(&path, &to_json(ticket)).and_then(|draft| Ok(draft.persist_noclobber(&path)?)) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => self.ticket(&ticket.job_id),
-            kept => kept.and_then(|file| make_durable(&file, &path)).map(|()| None).map_err(at(&path)),
-        }
+        replace_durably(&path, &to_json(ticket)).map_err(at(&path))
     }
 
     /// Not flushed, since the worker can tell it all again.
@@ -129,14 +175,14 @@ impl Records {
 
     pub(super) fn forget(&self, id: &str) {
         let _ = self.path("jobs", id).map(fs::remove_file);
+        self.forget_wish(id);
     }
 
     /// One that the owner has signed is never replaced by one that it has not.
     pub(super) fn keep_receipt(&self, id: &str, receipt: &Receipt) -> Result<PathBuf, Error> {
         let path = self.path("receipts", id)?;
         if receipt.is_countersigned() || !path.exists() {
-            let kept = draft(&path, &receipt.to_json()).and_then(|draft| make_durable(&draft.persist(&path)?, &path));
-            kept.map_err(at(&path))?;
+            replace_durably(&path, &receipt.to_json()).map_err(at(&path))?;
         }
         Ok(path)
     }
@@ -152,6 +198,10 @@ fn draft(path: &Path, text: &str) -> io::Result<tempfile::NamedTempFile> {
     let mut draft = tempfile::NamedTempFile::new_in(folder)?;
     draft.write_all(text.as_bytes())?;
     Ok(draft)
+}
+
+fn replace_durably(path: &Path, text: &str) -> io::Result<()> {
+    make_durable(&draft(path, text)?.persist(path)?, path)
 }
 
 fn make_durable(file: &File, path: &Path) -> io::Result<()> {

@@ -14,7 +14,7 @@ pub(super) const MAX_ENTRIES: usize = 100_000;
 pub(super) const TOO_MANY: FileError =
     FileError::Limit("100,000 files and folders, or 16 MiB of names; pack them into an archive");
 pub(super) const MAX_TOTAL_BYTES: u64 = 1 << 40;
-pub(super) const TOO_LARGE: FileError = FileError::Limit("1 TiB");
+const TOO_LARGE: FileError = FileError::Limit("1 TiB");
 /// Leaves room under Linux's 4,096 for the folder that the path is in.
 const MAX_PATH_BYTES: usize = 2048;
 const MAX_NAME_BYTES: usize = 255;

@@ -1,6 +1,7 @@
 //! Where a job's outputs land: first in a hidden folder, and only when all is checked in the user's own.
 
-use std::fs;
+use std::ffi::OsStr;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,29 @@ pub(crate) struct Landing {
     staging: PathBuf,
     made_destination: bool,
     keep_staging: bool,
+    /// Tells other commands that the staging folder is in use.
+    _lock: Option<File>,
+}
+
+const STAGING: &str = ".troupe-";
+
+pub(super) fn is_staging(name: &OsStr) -> bool {
+    let suffix = name.to_str().and_then(|name| name.strip_prefix(STAGING));
+    suffix.is_some_and(|suffix| suffix.len() == 8 && suffix.bytes().all(|digit| digit.is_ascii_hexdigit()))
+}
+
+/// Deletes what commands that were killed have left. The worker still has those outputs.
+fn sweep(destination: &Path) {
+    for item in fs::read_dir(destination).into_iter().flatten().flatten().filter(|item| is_staging(&item.file_name())) {
+        // A folder that was made a moment ago may not be locked yet.
+        let is_settled = item.metadata().is_ok_and(|about| {
+            about.is_dir()
+                && about.modified().is_ok_and(|changed| changed.elapsed().is_ok_and(|age| age.as_secs() >= 5))
+        });
+        if is_settled && File::open(item.path()).is_ok_and(|folder| folder.try_lock().is_ok()) {
+            let _ = fs::remove_dir_all(item.path());
+        }
+    }
 }
 
 /// What became of the outputs.
@@ -27,13 +51,15 @@ impl Landing {
     /// Made before the job is sent, so that a folder that cannot be written costs no work.
     pub(crate) fn prepare(destination: &Path) -> Result<Self, FileError> {
         let made_destination = !destination.exists();
-        let staging = destination.join(format!(".troupe-{:08x}", rand::random::<u32>()));
+        let staging = destination.join(format!("{STAGING}{:08x}", rand::random::<u32>()));
+        sweep(destination);
         fs::create_dir_all(&staging).map_err(|cause| {
             FileError::at(destination)(io::Error::other(format!(
                 "{cause}; choose another folder for the outputs with --output"
             )))
         })?;
-        Ok(Self { destination: destination.to_owned(), staging, made_destination, keep_staging: false })
+        let _lock = File::open(&staging).ok().filter(|folder| folder.try_lock().is_ok());
+        Ok(Self { destination: destination.to_owned(), staging, made_destination, keep_staging: false, _lock })
     }
 
     pub(crate) fn destination(&self) -> &Path {
@@ -55,6 +81,11 @@ impl Landing {
             entries.retain(|entry| !is_staged(entry));
 
             self.keep_staging = !clashes.is_empty();
+            // Under a name that no later command sweeps away.
+            let refuge = PathBuf::from(format!("{}-kept", self.staging.display()));
+            if self.keep_staging && fs::rename(&self.staging, &refuge).is_ok() {
+                self.staging = refuge;
+            }
             let kept = |(path, cause)| FileError::Io {
                 path,
                 cause: io::Error::other(format!("{cause}; the output is kept in {}", self.staging.display())),

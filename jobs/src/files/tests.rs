@@ -69,7 +69,7 @@ async fn a_tree_arrives_as_it_was() {
     copy(&sent, to.path()).await.unwrap();
 
     assert_eq!(fs::read(to.path().join("data/short")).unwrap(), large);
-    let arrived = Tree::of_outputs(to.path().to_owned()).await.unwrap().hashed(drop).await.unwrap();
+    let arrived = Tree::of_outputs(to.path().to_owned(), u64::MAX).await.unwrap().hashed(drop).await.unwrap();
     assert_eq!(arrived.entries(), sent.entries());
     assert_eq!(sent.entries().len(), 7);
 }
@@ -118,7 +118,7 @@ async fn outputs_that_cannot_be_sent_do_not_cost_the_others() {
     fs::write(out.path().join("good"), "1").unwrap();
     symlink("/etc/passwd", out.path().join("leak")).unwrap();
     let _socket = std::os::unix::net::UnixListener::bind(out.path().join("socket")).unwrap();
-    let tree = Tree::of_outputs(out.path().to_owned()).await.unwrap();
+    let tree = Tree::of_outputs(out.path().to_owned(), u64::MAX).await.unwrap();
     assert_eq!((tree.entries().len(), tree.refused().len()), (1, 2));
     assert!(inputs(&[out.path().to_owned()]).await.unwrap_err().to_string().contains("leaves its folder"));
 }
@@ -134,7 +134,7 @@ async fn past_the_limit_the_deepest_outputs_are_the_ones_left_out() {
     fs::write(out.path().join("model"), "").unwrap();
     File::create(out.path().join("sparse")).unwrap().set_len((1 << 40) + 1).unwrap();
 
-    let tree = Tree::of_outputs(out.path().to_owned()).await.unwrap();
+    let tree = Tree::of_outputs(out.path().to_owned(), u64::MAX).await.unwrap();
     check(tree.entries()).unwrap();
     assert!(tree.entries().iter().any(|entry| entry.path == "model"));
     let refused: Vec<_> = tree.refused().iter().map(ToString::to_string).collect();
@@ -172,7 +172,7 @@ async fn landing_follows_no_link_that_was_there_and_loses_nothing() {
     let (tree, landing) =
         (inputs(&[from.path().join(".")]).await.unwrap(), Landing::prepare(destination.path()).unwrap());
     copy(&tree, landing.staging()).await.unwrap();
-    let staged = landing.staging().join("data/result");
+    let staged = PathBuf::from(format!("{}-kept", landing.staging().display())).join("data/result");
 
     let landed = landing.land(tree.entries().to_vec()).await.unwrap();
     assert_eq!((landed.paths, landed.problems.len()), (vec!["other".to_owned()], 2));

@@ -25,7 +25,7 @@ pub struct Tree {
 
 impl Tree {
     /// Lists each path under its own last name. A path that ends in `.` stands for what its folder holds. What is
-    /// `private` is left out of any folder, and `output` out of such a one, or each run would send the results of the last.
+    /// `private` is left out of any folder, and so is `output`, or each run would send the results of the last.
     pub(crate) async fn of_inputs(
         paths: Vec<PathBuf>,
         private: Vec<PathBuf>,
@@ -35,8 +35,8 @@ impl Tree {
     }
 
     /// Lists what a job left in `folder`, following no link. What cannot be sent is left out; see [`Tree::refused`].
-    pub async fn of_outputs(folder: PathBuf) -> Result<Self, FileError> {
-        blocking(move || Ok(walk::outputs(folder))).await
+    pub async fn of_outputs(folder: PathBuf, max_bytes: u64) -> Result<Self, FileError> {
+        blocking(move || Ok(walk::outputs(folder, max_bytes))).await
     }
 
     pub fn entries(&self) -> &[Entry] {

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use prost::Message;
 
-use super::entries::{MAX_ENTRIES, MAX_TOTAL_BYTES, TOO_LARGE, TOO_MANY, check_one};
+use super::entries::{MAX_ENTRIES, MAX_TOTAL_BYTES, TOO_MANY, check_one};
+use super::landing::is_staging;
 use super::{FileError, Tree, total_bytes};
 use crate::spec::{MAX_SPEC_BYTES, OUTPUT_FOLDER};
 use crate::wire::entry::Kind;
@@ -23,12 +24,14 @@ struct Walk {
     unlisted: VecDeque<(String, PathBuf)>,
     left_out: Vec<PathBuf>,
     list_bytes: usize,
-    file_bytes: u64,
+    /// For the files yet to be listed.
+    room: u64,
 }
 
 pub(super) fn inputs(paths: &[PathBuf], private: &[PathBuf], output: &Path) -> Result<Tree, FileError> {
     let private: Vec<_> = private.iter().flat_map(fs::canonicalize).collect();
-    let mut walk = Walk { left_out: private.clone(), ..Walk::default() };
+    let mut walk = Walk { left_out: private.clone(), room: MAX_TOTAL_BYTES, ..Walk::default() };
+    walk.left_out.extend(fs::canonicalize(output));
     for path in paths {
         let text = path.to_string_lossy();
         // A link that is named outright is followed. One to a pipe, such as /dev/stdin, leads to no path.
@@ -38,7 +41,6 @@ pub(super) fn inputs(paths: &[PathBuf], private: &[PathBuf], output: &Path) -> R
         })?;
         if text.trim_end_matches('/').rsplit('/').next() == Some(".") {
             walk.left_out.push(source.join(OUTPUT_FOLDER));
-            walk.left_out.extend(fs::canonicalize(output));
             walk.unlisted.push_back((String::new(), source));
         } else if private.contains(&source) {
             return Err(FileError::refused(&text, "it holds this machine's keys, which no worker may see"));
@@ -52,8 +54,8 @@ pub(super) fn inputs(paths: &[PathBuf], private: &[PathBuf], output: &Path) -> R
     Ok(walk.tree)
 }
 
-pub(super) fn outputs(folder: PathBuf) -> Tree {
-    let mut walk = Walk::default();
+pub(super) fn outputs(folder: PathBuf, max_bytes: u64) -> Tree {
+    let mut walk = Walk { room: max_bytes.min(MAX_TOTAL_BYTES), ..Walk::default() };
     match fs::symlink_metadata(&folder) {
         Ok(metadata) if metadata.is_dir() => walk.unlisted.push_back((String::new(), folder)),
         Ok(_) => walk.refuse(OUTPUT_FOLDER, "a file or a link that leaves its folder took its place"),
@@ -84,7 +86,7 @@ impl Walk {
                 let (path, source) = (format!("{prefix}{}", name.to_string_lossy()), folder.join(&name));
                 if name.to_str().is_none() {
                     self.refuse(&path, NOT_TEXT);
-                } else if !self.left_out.contains(&source) {
+                } else if !self.left_out.contains(&source) && !is_staging(&name) {
                     self.add(path, source)?;
                 }
             }
@@ -100,11 +102,9 @@ impl Walk {
         let entry = kind_of(&source).map_err(|cause| FileError::refused(&path, cause.to_string()));
         let entry = entry.map(|kind| Entry { path, kind: Some(kind) }).and_then(|entry| {
             check_one(&entry)?;
-            let file_bytes = self.file_bytes.saturating_add(total_bytes(std::slice::from_ref(&entry)));
-            if file_bytes > MAX_TOTAL_BYTES {
-                return Err(FileError::refused(&entry.path, TOO_LARGE.to_string()));
-            }
-            self.file_bytes = file_bytes;
+            let too_large =
+                || FileError::refused(&entry.path, "with it the files are over 1 TiB, or the job's disk limit");
+            self.room = self.room.checked_sub(total_bytes(std::slice::from_ref(&entry))).ok_or_else(too_large)?;
             Ok(entry)
         });
         match entry {

@@ -77,9 +77,9 @@ pub(crate) struct RunArgs {
     #[arg(long, value_parser = values::name)]
     id: Option<String>,
     /// Return once the job is taken, and leave it to run for at most this long [default: 24h]
-    #[arg(long, short, value_name = "TIME", num_args = 0..=1, default_missing_value = DETACH_BY_DEFAULT, value_parser = values::lease)]
+    #[arg(long, short, value_name = "TIME", num_args = 0..=1, default_missing_value = DETACH_BY_DEFAULT, value_parser = values::lease, overrides_with = "lease")]
     detach: Option<Duration>,
-    /// How long the job goes on if this command dies or loses its link [default: 60s]
+    /// Or stay with it, and have it go on this long if this command dies or loses its link [default: 60s]
     #[arg(long, value_name = "TIME", value_parser = values::lease)]
     lease: Option<Duration>,
     #[command(flatten)]

@@ -56,13 +56,15 @@ fn read(run: &Command, file: &TomlFile) -> Result<(Vec<String>, Vec<String>), St
     let keys = || run.get_arguments().filter(|arg| arg.get_long().is_some() || arg.get_id() == COMMAND);
     for (key, value) in file.parse()?.get_ref() {
         let wrong = |problem: String| file.at(key.span().start, &format!("`{key}` {problem}"));
-        let id = match key.get_ref().trim().to_ascii_lowercase().replace('-', "_").as_str() {
-            "inputs" => "input".to_owned(),
-            "labels" => "label".to_owned(),
-            id => id.to_owned(),
-        };
+        let id = id_of(key.get_ref());
         if seen.contains(&id) {
             return Err(wrong("is set twice; remove one".into()));
+        }
+        if [["detach", "lease"], ["lease", "detach"]]
+            .iter()
+            .any(|[this, other]| id == *this && seen.iter().any(|key| key == other))
+        {
+            return Err(wrong("cannot stand with the other of `detach` and `lease`; remove one".into()));
         }
         match keys().find(|arg| *arg.get_id() == *id).map(|arg| (arg, arg.get_long())) {
             Some((arg, Some(flag))) => {
@@ -80,7 +82,10 @@ fn read(run: &Command, file: &TomlFile) -> Result<(Vec<String>, Vec<String>), St
         }
         if let Some(table) = value.get_ref().as_table() {
             // Whatever stands below `[env]` belongs to it, which is easily overlooked.
-            let is_a_key = |name: &str| keys().any(|arg| arg.get_id() == name && (id == "env" || name == COMMAND));
+            let is_a_key = |name: &str| {
+                let is_likely_meant = if id == "env" { name != name.to_ascii_uppercase() } else { name == COMMAND };
+                is_likely_meant && keys().any(|arg| *arg.get_id() == *id_of(name))
+            };
             if let Some((stray, _)) = table.iter().find(|(name, _)| is_a_key(name.get_ref())) {
                 return Err(
                     file.at(stray.span().start, &format!("`{stray}` stands under [{key}]; move it above that line"))
@@ -92,10 +97,15 @@ fn read(run: &Command, file: &TomlFile) -> Result<(Vec<String>, Vec<String>), St
     Ok((flags, command))
 }
 
+fn id_of(key: &str) -> String {
+    let id = key.trim().to_ascii_lowercase().replace('-', "_");
+    if matches!(id.as_str(), "inputs" | "labels") { id.trim_end_matches('s').to_owned() } else { id }
+}
+
 fn words(value: &Spanned<DeValue>) -> Result<Vec<String>, String> {
     match value.get_ref() {
         DeValue::Array(items) => items.iter().map(plain_text).collect(),
-        DeValue::String(_) => Ok(vec!["sh".into(), "-c".into(), plain_text(value)?]),
+        DeValue::String(line) if !line.trim().is_empty() => Ok(vec!["sh".into(), "-c".into(), plain_text(value)?]),
         _ => Err("takes a list of words, or one line for the shell".into()),
     }
 }
@@ -156,6 +166,10 @@ mod tests {
             ("input = 'a'\ninputs = ['b']", "is set twice"),
             ("[env]\nA = 1\ngpus = 1", "jobs/job.toml:3: `gpus` stands under [env]"),
             ("input = 'https://example.org/a'", "needs the digest"),
+            ("[env]\nTIMEOUT = 1\nInputs = 'a'", "jobs/job.toml:3: `Inputs` stands under [env]"),
+            ("detach = 12", "with its unit"),
+            ("detach = true\nlease = '1m'", "remove one"),
+            ("command = ' '", "one line for the shell"),
             ("version = 2", "`version` is not 1"),
             ("chunks = 'no'", "true or false"),
             ("image = “a”", "jobs/job.toml:1: `image`: the line has a curly quote"),

@@ -44,7 +44,7 @@ pub(super) async fn run(Args { id, port: (here, there), network }: Args, home: &
     job.with_job(home, async |handle| {
         let status = handle.status().await?;
         if status.has_ended() {
-            bail!("job {} has ended, so it has no ports", job.id);
+            bail!(troupe_jobs::Error::HasEnded(job.id.clone()));
         }
         let mut signals = Signals::catch()?;
         note(format_args!(

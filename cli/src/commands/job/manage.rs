@@ -10,6 +10,7 @@ use super::Named;
 use super::view::{self, View};
 use crate::args::NetworkArgs;
 use crate::output::{Output, note, problem, table, time};
+use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct ListArgs {
@@ -81,13 +82,19 @@ pub(super) async fn wait(job: Named, home: &Path, output: &Output) -> Result<Exi
 
 pub(super) async fn cancel(job: Named, home: &Path, output: &Output) -> Result<()> {
     let is_noted = Records::new(home).wish_cancelled(&job.id)?;
-    let status = until_the_end(&job, home, output, true).await.inspect_err(|_| {
-        if is_noted {
+    let status = match until_the_end(&job, home, output, true).await {
+        Err(error) if is_noted && matches!(error.downcast_ref(), Some(Error::BeingSent(_))) => {
+            let document = serde_json::json!({ "job_id": job.id, "state": State::Cancelled });
+            return output.result(&document, "The job was still being sent, and the command that sends it now stops.");
+        }
+        Err(error) if is_noted && matches!(error.downcast_ref(), Some(Error::OutOfReach { .. }) | None) => {
             note(
                 "The cancellation is noted. The worker hears of it with the next `troupe job` command that reaches it.",
             );
+            return Err(error);
         }
-    })?;
+        status => status?,
+    };
     if status.state != State::Cancelled {
         note("The job had ended already.");
     }
@@ -122,7 +129,12 @@ pub(super) async fn fetch(
     let fetching = job.with_job(home, async |handle| {
         Ok(View::new(&job.id, output).of(async |events| handle.fetch(folder.as_deref(), &events).await).await.0?)
     });
-    let Outcome { status, delivery, .. } = fetching.await?;
+    // Caught, so that what has half arrived is cleared away.
+    let mut signals = Signals::catch()?;
+    let Outcome { status, delivery, .. } = tokio::select! {
+        fetched = fetching => fetched?,
+        () = signals.next() => bail!("the fetch was broken off; the worker still has the outputs"),
+    };
     view::announce(&delivery);
     let Delivery { place, outputs, undelivered, .. } = delivery;
     if outputs.is_empty() && undelivered.is_empty() {

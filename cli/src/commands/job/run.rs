@@ -9,7 +9,7 @@ use serde::Serialize;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use troupe_jobs::receipt::{Ending, Statement, Tokens};
-use troupe_jobs::{Code, Delivery, Failure, HashProof, Job, JobClient, Money, Outcome, State};
+use troupe_jobs::{Code, Delivery, Failure, HashProof, Job, JobClient, Money, Outcome, State, Status};
 
 use super::args::RunArgs;
 use super::view::{self, View};
@@ -42,7 +42,10 @@ async fn detach(jobs: &JobClient, job: &Job, signals: &mut Signals, output: &Out
         () = signals.next() => bail!(jobs.withdraw(&job.id).await),
     };
     let (id, time) = (&job.id, humantime::format_duration(job.lease));
-    note(format_args!("It may run for {time}. Come back to it with `troupe job logs -f {id}`, `wait` and `fetch`."));
+    note(match handle.last_status().filter(Status::has_ended) {
+        Some(status) => format!("It has ended already: {}. `troupe job fetch {id}` gets its outputs.", status.state),
+        None => format!("It may run for {time}. Come back to it with `troupe job logs -f {id}`, `wait` and `fetch`."),
+    });
     output.result(&handle.last_status(), id)
 }
 

@@ -88,6 +88,7 @@ impl View {
             Event::Hashing { done, total } => self.advance("Hashing", done, total),
             Event::Sending { done, total } => self.advance("Sending", done, total),
             Event::Receiving { done, total } => self.advance("Receiving", done, total),
+            Event::Waiting => self.say(format!("Another command in this home is sending {id}; waiting for it.")),
             Event::Proved { device, min_hashes_per_sec } => {
                 self.say(format!("{device} proved at least {}.", output::hash_rate(min_hashes_per_sec)));
             }

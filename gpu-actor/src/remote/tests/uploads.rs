@@ -27,7 +27,7 @@ impl Outputs {
         fs::write(path("empty"), "").unwrap();
         fs::set_permissions(path("empty"), fs::Permissions::from_mode(0o700)).unwrap();
         symlink(format!("../{}", long_path()), path("deep/latest")).unwrap();
-        let tree = Tree::of_outputs(folder.path().into()).await.unwrap().hashed(|_| ()).await.unwrap();
+        let tree = Tree::of_outputs(folder.path().into(), u64::MAX).await.unwrap().hashed(|_| ()).await.unwrap();
         Self { entries: tree.entries().to_vec(), folder }
     }
 
