@@ -4,6 +4,8 @@ use std::cell::Cell;
 
 use serde_json::Value;
 
+use rand::{Rng, SeedableRng};
+
 use crate::harness::{Home, Namespace, Network, Process, eventually};
 
 const SERVER: &str = "198.51.100.1";
@@ -88,10 +90,12 @@ fn behind(router: &Namespace, uplink: Uplink, number: u8) -> Namespace {
 /// Sends some data there and back, and returns the path that it took.
 #[track_caller]
 fn path_of_a_job(client: &Home, flags: &str) -> String {
-    let data = "0123456789".repeat(50_000);
+    // Compression makes no less of it.
+    let mut data = vec![0; 500_000];
+    rand::rngs::StdRng::seed_from_u64(1).fill_bytes(&mut data);
     client.write("data", &data);
     let result = client.json(&format!("job run --input data {flags} -- cp data out/copy"));
-    assert!(client.read("out/copy") == data);
+    assert!(std::fs::read(client.path("out/copy")).unwrap() == data);
     result["path"].as_str().unwrap().to_owned()
 }
 

@@ -68,10 +68,11 @@ impl Probe {
     async fn hold(&self, request: Raw, call: Call) -> Result<Raw> {
         self.controls.note(format!("holding, deadline {}", call.deadline().is_some()));
         tokio::select! {
-            _ = self.controls.gate.acquire() => {}
+            _ = self.controls.gate.acquire() => return Ok(request),
             () = call.cancelled() => self.controls.note("cancelled"),
         }
-        Ok(request)
+        // A caller that is slow to see its own deadline would take a reply for a result.
+        Err(troupe_actors::Error::new(troupe_actors::ErrorKind::TimedOut, "cancelled"))
     }
 
     async fn count(&self, request: Raw, _: Call) -> Result<Raw> {
