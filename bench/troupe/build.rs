@@ -1,0 +1,3 @@
+fn main() -> Result<(), troupe_codegen::Error> {
+    troupe_codegen::compile("../bench.proto")
+}
