@@ -53,6 +53,60 @@ pub fn frames(message_id: u32, message: &[u8]) -> Result<impl ExactSizeIterator<
     }))
 }
 
+/// Troupe's addition: one frame for several small messages. Its header is all zero, which no fragment's is, and each
+/// message follows its length as a big-endian u16.
+#[derive(Debug)]
+pub struct Pack(BytesMut);
+
+impl Default for Pack {
+    fn default() -> Self {
+        Self(BytesMut::zeroed(HEADER_BYTES))
+    }
+}
+
+impl Pack {
+    /// A message larger than this gains nothing by it.
+    pub const MAX_MESSAGE_BYTES: usize = 4096;
+
+    /// Whether the message fitted.
+    pub fn add(&mut self, message: &[u8]) -> bool {
+        let fits = message.len() <= Self::MAX_MESSAGE_BYTES && self.0.len() + 2 + message.len() <= MAX_FRAME_BYTES;
+        if fits {
+            self.0.put_u16(message.len() as u16);
+            self.0.put_slice(message);
+        }
+        fits
+    }
+
+    pub fn into_frame(self) -> BytesMut {
+        self.0
+    }
+}
+
+/// The messages of a [`Pack`]. Each is a copy, so that keeping one does not keep the frame.
+#[derive(Debug, Default)]
+pub struct Packed(Bytes);
+
+impl Packed {
+    /// Gives the frame back if it is not a pack.
+    pub fn open(frame: Bytes) -> Result<Self, Bytes> {
+        if frame.starts_with(&[0; HEADER_BYTES]) { Ok(Self(frame.slice(HEADER_BYTES..))) } else { Err(frame) }
+    }
+}
+
+impl Iterator for Packed {
+    type Item = Bytes;
+
+    fn next(&mut self) -> Option<Bytes> {
+        let mut rest = std::mem::take(&mut self.0);
+        let length = usize::from(rest.try_get_u16().ok()?);
+        let message = Bytes::copy_from_slice(rest.get(..length)?);
+        rest.advance(length);
+        self.0 = rest;
+        Some(message)
+    }
+}
+
 /// Joins the frames of one channel. Past its bounds it forgets the oldest unfinished message, which on a lossy
 /// channel is the one that will never be whole.
 #[derive(Debug, Default)]
@@ -129,6 +183,21 @@ mod tests {
 
     fn frame(message_id: u32, index: u16, count: u16, body: &[u8]) -> Bytes {
         [&message_id.to_be_bytes()[..], &index.to_be_bytes(), &count.to_be_bytes(), body].concat().into()
+    }
+
+    #[test]
+    fn a_pack_is_pinned_bounded_and_read_up_to_any_damage() {
+        let mut pack = Pack::default();
+        assert!(pack.add(b"ab") && pack.add(b"") && pack.add(b"c") && !pack.add(&[0; Pack::MAX_MESSAGE_BYTES + 1]));
+        let frame = pack.into_frame().freeze();
+        assert_eq!(frame, b"\0\0\0\0\0\0\0\0\0\x02ab\0\0\0\x01c"[..]);
+        assert_eq!(Packed::open(frame.clone()).unwrap().collect::<Vec<_>>(), ["ab", "", "c"]);
+        assert_eq!(Packed::open(frame.slice(..frame.len() - 1)).unwrap().count(), 2);
+        assert!(Packed::open(frames(0, b"").unwrap().next().unwrap().freeze()).is_err());
+
+        let mut pack = Pack::default();
+        while pack.add(&[0; 100]) {}
+        assert!((MAX_FRAME_BYTES - 102..=MAX_FRAME_BYTES).contains(&pack.into_frame().len()));
     }
 
     #[test]

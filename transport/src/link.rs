@@ -121,6 +121,11 @@ impl Source {
         }
     }
 
+    /// A message that is waiting now.
+    pub(crate) fn ready(&mut self) -> Option<Outgoing> {
+        self.queue.try_recv().ok()
+    }
+
     pub(crate) fn fail(self, cause: LinkError) {
         self.link.end(cause);
     }

@@ -3,6 +3,9 @@
 //! SCTP has one window for all channels, so without this a lane that is not read would stall the other three. A
 //! peer that never sends a grant is sent to without limit, as actr expects.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio::sync::watch;
 
@@ -18,6 +21,9 @@ const GRANT_EVERY: u64 = WINDOW / 8;
 /// Charged for each frame, so that tiny ones are bounded too.
 const FRAME_OVERHEAD: u64 = 128;
 const MAX_REASON_CHARS: usize = 500;
+const READS_PACKS: u64 = 1;
+/// Streams make way for calls until there has been none for this long.
+const CALLS_LINGER: Duration = Duration::from_millis(100);
 
 /// What a frame counts for.
 pub(super) fn cost(frame: &[u8]) -> u64 {
@@ -38,13 +44,16 @@ enum Message {
     /// A lane's sender may start a frame while its total is below this.
     Grant(Totals),
     Goodbye(Goodbye),
+    /// What the sender can read besides actr's frames, as bits of the first total.
+    Features(u64),
 }
 
 impl Message {
     fn encode(&self) -> BytesMut {
         let (kind, totals, reason) = match self {
-            Self::Grant(limits) => (0, limits, ""),
-            Self::Goodbye(Goodbye { sent, reason }) => (1, sent, reason.as_str()),
+            Self::Grant(limits) => (0, *limits, ""),
+            Self::Goodbye(Goodbye { sent, reason }) => (1, *sent, reason.as_str()),
+            Self::Features(bits) => (2, [*bits, 0, 0, 0], ""),
         };
         let mut bytes = BytesMut::from(&[kind][..]);
         totals.iter().for_each(|total| bytes.put_u64(*total));
@@ -59,6 +68,7 @@ impl Message {
         match kind {
             0 => Some(Self::Grant(totals)),
             1 => Some(Self::Goodbye(Goodbye { sent: totals, reason: shown(&String::from_utf8_lossy(&bytes)) })),
+            2 => Some(Self::Features(totals[0])),
             _ => None,
         }
     }
@@ -70,6 +80,8 @@ pub(super) struct Flow {
     received: watch::Sender<Totals>,
     consumed: watch::Sender<Totals>,
     goodbye: watch::Sender<Option<Goodbye>>,
+    peer_reads_packs: AtomicBool,
+    last_call: parking_lot::Mutex<Option<Instant>>,
 }
 
 impl Flow {
@@ -80,12 +92,29 @@ impl Flow {
             received: Default::default(),
             consumed: Default::default(),
             goodbye: Default::default(),
+            peer_reads_packs: false.into(),
+            last_call: None.into(),
+        }
+    }
+
+    pub(super) fn peer_reads_packs(&self) -> bool {
+        self.peer_reads_packs.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn has_calls(&self) -> bool {
+        self.last_call.lock().is_some_and(|when| when.elapsed() < CALLS_LINGER)
+    }
+
+    fn note_call(&self, lane: Lane) {
+        if lane == Lane::RpcReliable {
+            *self.last_call.lock() = Some(Instant::now());
         }
     }
 
     /// Waits until the peer has room, and counts the frame as sent. The lossy lane is exempt: what it loses would
     /// never be granted back.
     pub(super) async fn spend(&self, lane: Lane, cost: u64) {
+        self.note_call(lane);
         if lane.is_reliable() {
             let sent = self.sent.lock()[lane.index()];
             let _ = self.limits.subscribe().wait_for(|limits| sent < limits[lane.index()]).await;
@@ -94,6 +123,7 @@ impl Flow {
     }
 
     pub(super) fn received(&self, lane: Lane, cost: u64) {
+        self.note_call(lane);
         self.received.send_modify(|received| received[lane.index()] += cost);
     }
 
@@ -131,10 +161,12 @@ impl Flow {
                     Arrival::Opened => {
                         is_open = true;
                         consumed.mark_changed();
+                        let _ = channel.send(Message::Features(READS_PACKS).encode()).await;
                     }
                     Arrival::Frame(frame) => match Message::decode(frame) {
                         Some(Message::Grant(limits)) => drop(self.limits.send_replace(limits)),
                         Some(Message::Goodbye(goodbye)) => drop(self.goodbye.send_replace(Some(goodbye))),
+                        Some(Message::Features(bits)) => self.peer_reads_packs.store(bits & READS_PACKS != 0, Ordering::Relaxed),
                         None => {}
                     },
                     Arrival::Closed => return,
@@ -165,7 +197,7 @@ mod tests {
 
     #[test]
     fn short_and_unknown_messages_are_ignored() {
-        for bytes in [vec![], vec![0; 32], vec![2; 33]] {
+        for bytes in [vec![], vec![0; 32], vec![3; 33]] {
             assert_eq!(Message::decode(bytes.into()), None);
         }
     }

@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use troupe_protocol::framing::{self, MAX_FRAME_BYTES, Reassembler};
+use troupe_protocol::framing::{self, MAX_FRAME_BYTES, Pack, Packed, Reassembler};
 
 use super::flow::{self, Flow};
-use crate::link::{Destination, Source};
+use crate::link::{Destination, Outgoing, Source};
 use crate::webrtc::{Arrival, Channel};
 use crate::{Lane, LinkError};
 
@@ -156,16 +156,55 @@ impl Pumps {
 }
 
 async fn write(lane: Lane, mut source: Source, channel: Channel, flow: Arc<Flow>) {
-    let mut message_id = 0u32;
-    while let Some(outgoing) = source.next().await {
-        for frame in framing::frames(message_id, &outgoing.message).expect("`send` has checked the size") {
-            flow.spend(lane, flow::cost(&frame)).await;
-            if let Err(cause) = channel.send(frame).await {
-                return source.fail(cause);
+    let send = async |frame: BytesMut| {
+        flow.spend(lane, flow::cost(&frame)).await;
+        if lane == Lane::StreamReliable && flow.has_calls() {
+            channel.make_way().await;
+        }
+        channel.send(frame).await
+    };
+    let (mut message_id, mut held) = (0u32, None);
+    while let Some(first) = if held.is_some() { held.take() } else { source.next().await } {
+        let mut pack = None;
+        // One loss on the lossy lane must not cost several messages.
+        if lane.is_reliable() && first.message.len() <= Pack::MAX_MESSAGE_BYTES && flow.peer_reads_packs() {
+            (pack, held) = gather(&first, &mut source);
+        }
+        let sending = async {
+            match pack {
+                Some(pack) => send(pack.into_frame()).await?,
+                None => {
+                    for frame in framing::frames(message_id, &first.message).expect("`send` has checked the size") {
+                        send(frame).await?;
+                    }
+                }
             }
+            Ok(())
+        };
+        if let Err(cause) = sending.await {
+            return source.fail(cause);
         }
         message_id = message_id.wrapping_add(1);
     }
+}
+
+/// Packs `first` with the messages that wait behind it, if any fits. Also returns one that did not.
+fn gather(first: &Outgoing, source: &mut Source) -> (Option<Pack>, Option<Outgoing>) {
+    let mut pack = None;
+    while let Some(next) = source.ready() {
+        let is_added = next.message.len() <= Pack::MAX_MESSAGE_BYTES && {
+            let pack = pack.get_or_insert_with(|| {
+                let mut pack = Pack::default();
+                pack.add(&first.message);
+                pack
+            });
+            pack.add(&next.message)
+        };
+        if !is_added {
+            return (pack, Some(next));
+        }
+    }
+    (pack, None)
 }
 
 async fn read(
@@ -178,17 +217,24 @@ async fn read(
 ) {
     let mut channel = Some(channel);
     let (mut backlog, mut backlog_cost) = (VecDeque::<Bytes>::new(), 0);
-    let (mut reassembler, mut whole) = (Reassembler::default(), None);
+    let (mut reassembler, mut packed, mut whole) = (Reassembler::default(), Packed::default(), None);
     loop {
+        whole = whole.or_else(|| packed.next());
         while whole.is_none()
             && let Some(frame) = backlog.pop_front()
         {
             backlog_cost -= flow::cost(&frame);
             flow.consumed(lane, flow::cost(&frame));
-            whole = reassembler.push(frame).unwrap_or_else(|cause| {
-                tracing::debug!(%cause, ?lane, "dropping a frame");
-                None
-            });
+            whole = match Packed::open(frame) {
+                Ok(messages) => {
+                    packed = messages;
+                    packed.next()
+                }
+                Err(frame) => reassembler.push(frame).unwrap_or_else(|cause| {
+                    tracing::debug!(%cause, ?lane, "dropping a frame");
+                    None
+                }),
+            };
         }
         let arrival = tokio::select! {
             biased;

@@ -12,6 +12,10 @@ use crate::LinkError;
 /// With 256 messages undelivered, the library sets the rest aside until the next datagram, which on a quiet link
 /// is seconds away. Nudging it this often covers any 256, however they are spread over a link's channels.
 const FRAMES_PER_NUDGE: usize = 16;
+/// About what one connection can carry.
+const FASTEST_BYTES_PER_SEC: f64 = 200e6;
+/// One frame, behind which the next may go.
+const LEAST_ON_THE_WAY: usize = 70_000;
 
 #[derive(Clone)]
 pub(crate) struct Channel {
@@ -28,6 +32,7 @@ pub(crate) enum Arrival {
 
 impl Channel {
     pub(super) fn new(inner: Arc<dyn DataChannel>, wiring: Arc<Wiring>) -> Self {
+        wiring.channels.lock().push(Arc::downgrade(&inner));
         Self { inner, wiring, frames_read: Arc::default() }
     }
 
@@ -64,9 +69,19 @@ impl Channel {
 
     /// Waits until the peer has acknowledged all that was sent.
     pub(crate) async fn acknowledged(&self) {
+        self.unacknowledged_falls_to(0).await;
+    }
+
+    /// Waits until no more is on its way than keeps the path full. More would only stand in queues, in front of calls.
+    pub(crate) async fn make_way(&self) {
+        let bytes = (self.wiring.round_trip().as_secs_f64() * FASTEST_BYTES_PER_SEC) as usize;
+        self.unacknowledged_falls_to(bytes.max(LEAST_ON_THE_WAY)).await;
+    }
+
+    async fn unacknowledged_falls_to(&self, bytes: usize) {
         loop {
             let passed = self.wiring.passed.notified();
-            if self.inner.outstanding_bytes().await.unwrap_or(0) == 0 {
+            if self.inner.outstanding_bytes().await.unwrap_or(0) <= bytes {
                 return;
             }
             passed.await;

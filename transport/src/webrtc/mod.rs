@@ -2,8 +2,10 @@
 
 mod channel;
 mod packets;
+mod round_trip;
 mod runtime;
 mod socket;
+mod tail;
 mod tuning;
 mod tunnel;
 
@@ -21,6 +23,7 @@ use ::webrtc::peer_connection::{
 };
 use rtc::peer_connection::configuration::RTCOfferOptions;
 use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
 use troupe_protocol::TurnCredential;
 
 pub(crate) use self::channel::{Arrival, Channel};
@@ -113,6 +116,7 @@ pub(crate) struct Connection {
     inner: Box<dyn PeerConnection>,
     events: mpsc::Receiver<Event>,
     wiring: Arc<Wiring>,
+    _tail: AbortOnDropHandle<()>,
 }
 
 /// An offer that has been written, and changes nothing until it is applied.
@@ -126,7 +130,7 @@ impl Offer {
 
 impl Connection {
     pub(crate) async fn open(ice: &IceConfig, servers: &Servers, lost_after: Duration) -> Result<Self, LinkError> {
-        let wiring = Wiring::new(ice.clone(), servers.round());
+        let wiring = Wiring::new(ice.clone(), servers.round(), tuning::keep_alive(lost_after) / 2);
         let (reports, events) = mpsc::channel(QUEUED_EVENTS);
         let building = PeerConnectionBuilder::new()
             .with_configuration(tuning::configuration(ice, &servers.list, &servers.turn))
@@ -138,7 +142,8 @@ impl Connection {
             .with_udp_addrs(vec![LocalAddresses(ice.clone(), servers.list.clone())])
             .build();
         let inner = building.await.map_err(|cause| LinkError::failed(format!("cannot bind a UDP socket: {cause}")))?;
-        Ok(Self { inner: Box::new(inner), events, wiring })
+        let _tail = AbortOnDropHandle::new(tokio::spawn(tail::watch(wiring.clone())));
+        Ok(Self { inner: Box::new(inner), events, wiring, _tail })
     }
 
     /// Cancel-safe.

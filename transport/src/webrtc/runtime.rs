@@ -4,21 +4,27 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use futures_util::future::BoxFuture;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use webrtc::data_channel::DataChannel;
 use webrtc::runtime::{
     AsyncInterval, AsyncTcpListener, AsyncTcpStream, AsyncUdpSocket, JoinHandle, Runtime, TokioRuntime,
 };
 
+use super::round_trip::RoundTrip;
 use super::socket::Socket;
+use super::tail::Tail;
 use super::tunnel::UdpTurn;
 use crate::IceConfig;
+
+/// By then SCTP's delayed acknowledgement and first retransmission are over.
+const IDLE_AFTER: Duration = Duration::from_millis(1500);
 
 /// What a connection, its runtime and its sockets share.
 pub(super) struct Wiring {
@@ -33,11 +39,20 @@ pub(super) struct Wiring {
     /// Signalled when DTLS turns the peer's certificate down, which the library does not report.
     pub(super) certificate_rejected: Notify,
     is_nudged: AtomicBool,
+    /// When a datagram other than a keep-alive last came or went.
+    pub(super) last_busy: Mutex<Instant>,
+    /// How long an idle driver sleeps at least. The library would wake it five times a second.
+    idle_sleep: Duration,
+    pub(super) tail: Mutex<Tail>,
+    /// Signalled by the first datagram after a silence.
+    pub(super) has_sent: Notify,
+    /// Weak, since a channel holds its connection and so this.
+    pub(super) channels: Mutex<Vec<Weak<dyn DataChannel>>>,
 }
 
 /// The state of one round of ICE: the first, or a restart.
 pub(super) struct Round {
-    pub(super) started: std::time::Instant,
+    pub(super) started: Instant,
     pub(super) is_connected: AtomicBool,
     /// Whether any socket of this round carries the tunnel yet.
     pub(super) has_tunnel: AtomicBool,
@@ -45,23 +60,25 @@ pub(super) struct Round {
     /// The peer's relay candidates.
     pub(super) relays: Mutex<HashSet<SocketAddr>>,
     pub(super) reader: AtomicWaker,
+    pub(super) round_trip: Mutex<RoundTrip>,
 }
 
 impl Round {
     pub(super) fn new(udp_turn: UdpTurn) -> Arc<Self> {
         Arc::new(Self {
-            started: std::time::Instant::now(),
+            started: Instant::now(),
             is_connected: false.into(),
             has_tunnel: false.into(),
             udp_turn: watch::Sender::new(udp_turn),
             relays: Mutex::default(),
             reader: AtomicWaker::new(),
+            round_trip: Mutex::default(),
         })
     }
 }
 
 impl Wiring {
-    pub(super) fn new(ice: IceConfig, round: Arc<Round>) -> Arc<Self> {
+    pub(super) fn new(ice: IceConfig, round: Arc<Round>, idle_sleep: Duration) -> Arc<Self> {
         Arc::new(Self {
             ice,
             round: round.into(),
@@ -70,11 +87,30 @@ impl Wiring {
             passed: Notify::new(),
             certificate_rejected: Notify::new(),
             is_nudged: false.into(),
+            last_busy: Instant::now().into(),
+            idle_sleep,
+            tail: Mutex::default(),
+            has_sent: Notify::new(),
+            channels: Mutex::default(),
         })
     }
 
     pub(super) fn round(&self) -> Arc<Round> {
         self.round.lock().clone()
+    }
+
+    pub(super) fn round_trip(&self) -> Duration {
+        self.round().round_trip.lock().get()
+    }
+
+    pub(super) async fn has_unacknowledged(&self) -> bool {
+        let channels: Vec<_> = self.channels.lock().iter().filter_map(Weak::upgrade).collect();
+        for channel in channels {
+            if channel.outstanding_bytes().await.is_ok_and(|bytes| bytes > 0) {
+                return true;
+            }
+        }
+        false
     }
 
     pub(super) fn owe_passes(&self, passes: u8) {
@@ -149,6 +185,9 @@ impl Runtime for TunedRuntime {
             if let Some(left) = wiring.passes_owed.load(Ordering::Relaxed).checked_sub(1) {
                 wiring.passes_owed.store(left, Ordering::Relaxed);
                 return Box::pin(async {});
+            }
+            if wiring.last_busy.lock().elapsed() > IDLE_AFTER && wiring.round().is_connected.load(Ordering::Relaxed) {
+                return TokioRuntime.sleep(duration.max(wiring.idle_sleep));
             }
         }
         TokioRuntime.sleep(duration)

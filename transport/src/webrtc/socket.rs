@@ -5,13 +5,15 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use futures_util::task::AtomicWaker;
 use socket2::{Domain, SockRef, Type};
 use webrtc::runtime::{AsyncUdpSocket, RecvMeta, Runtime, TokioRuntime, Transmit};
 
 use super::packets::{self, ALLOCATE_ERROR, ALLOCATE_REQUEST, ALLOCATE_SUCCESS};
+use super::round_trip::RoundTrip;
 use super::runtime::{Round, Wiring};
 use super::tunnel::{self, TunnelPort, UdpTurn};
 
@@ -38,6 +40,7 @@ pub(crate) fn receive_buffer_bytes() -> usize {
 
 pub(super) struct Socket {
     udp: Arc<dyn AsyncUdpSocket>,
+    reader: Arc<AtomicWaker>,
     tunnel: Option<TunnelPort>,
     wiring: Arc<Wiring>,
     round: Arc<Round>,
@@ -49,7 +52,7 @@ impl Socket {
         let (round, local) = (wiring.round(), socket.local_addr()?);
         let dialer = wiring.ice.tunnel.clone().filter(|_| !round.has_tunnel.swap(true, Ordering::Relaxed));
         let tunnel = dialer.map(|dialer| TunnelPort::new(dialer, local, round.clone(), wiring.ice.relay_only));
-        Ok(Self { udp: TokioRuntime.wrap_udp_socket(socket)?, tunnel, wiring, round })
+        Ok(Self { udp: TokioRuntime.wrap_udp_socket(socket)?, reader: Arc::default(), tunnel, wiring, round })
     }
 
     fn is_held_back(&self, datagram: &[u8]) -> bool {
@@ -64,6 +67,26 @@ impl Socket {
         !self.round.is_connected.load(Ordering::Relaxed)
             && packets::is_check_from_relay(datagram)
             && !self.round.relays.lock().contains(&from)
+    }
+
+    /// Done on the driver's turn, since a socket wakes only one sender. A copy that does not fit now is not needed.
+    fn resend_tail(&self, cx: &mut Context<'_>) {
+        self.reader.register(cx.waker());
+        if let Some((destination, datagrams)) = self.wiring.tail.lock().take_due(&self.reader) {
+            for contents in datagrams {
+                let _ = self
+                    .udp
+                    .poll_send(cx, &Transmit { destination, contents, ecn: None, segment_size: None, src_ip: None });
+            }
+        }
+    }
+
+    /// `time` says whether the datagram is part of a connectivity check.
+    fn observe(&self, datagram: &[u8], time: fn(&mut RoundTrip, &[u8], Instant) -> bool) {
+        let now = Instant::now();
+        if packets::is_data(datagram) || !time(&mut self.round.round_trip.lock(), datagram, now) {
+            *self.wiring.last_busy.lock() = now;
+        }
     }
 
     fn poll_udp(
@@ -116,12 +139,18 @@ impl AsyncUdpSocket for Socket {
             if let Some(tunnel) = &self.tunnel {
                 contents.chunks(transmit.segment_size.unwrap_or(usize::MAX)).for_each(|one| tunnel.send(one));
             }
-        } else if self.wiring.ice.may_contact(to.ip())
-            && !self.is_held_back(contents)
-            && let Err(cause) = ready!(self.udp.poll_send(cx, transmit))
-        {
-            tracing::trace!(%to, %cause, "a datagram was not sent");
+        } else if self.wiring.ice.may_contact(to.ip()) && !self.is_held_back(contents) {
+            if let Err(cause) = ready!(self.udp.poll_send(cx, transmit)) {
+                tracing::trace!(%to, %cause, "a datagram was not sent");
+            }
+            let size = transmit.segment_size.unwrap_or(usize::MAX);
+            if packets::is_data(contents)
+                && self.wiring.tail.lock().note((&self.reader, to), contents, size, Instant::now())
+            {
+                self.wiring.has_sent.notify_one();
+            }
         }
+        self.observe(contents, RoundTrip::sent);
         Poll::Ready(Ok(contents.len()))
     }
 
@@ -132,6 +161,7 @@ impl AsyncUdpSocket for Socket {
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
         self.round.reader.register(cx.waker());
+        self.resend_tail(cx);
         if self.wiring.take_nudge() {
             fill(&mut bufs[0], &mut meta[0], &[packets::FILLER], (Ipv4Addr::UNSPECIFIED, 0).into());
         } else if let Some((datagram, from)) = self.tunnel.as_ref().and_then(|tunnel| tunnel.poll_recv(cx)) {
@@ -139,6 +169,7 @@ impl AsyncUdpSocket for Socket {
         } else {
             ready!(self.poll_udp(cx, bufs, meta))?;
         }
+        self.observe(&bufs[0][..meta[0].len], RoundTrip::received);
         // Unwrapping what came through TURN takes the driver a pass of its own.
         self.wiring.owe_passes(if packets::is_dtls(&bufs[0][..meta[0].len]) { 1 } else { 2 });
         Poll::Ready(Ok(1))

@@ -142,6 +142,11 @@ async fn actrs_channels_and_frames_work_in_both_roles() {
         assert_eq!(next_frame(&channels[1]).await.len(), 65_535);
         assert_eq!(next_frame(&channels[1]).await[..8], *b"\0\0\0\x01\0\x01\0\x02");
 
+        for burst in ["not", "packed"] {
+            host.send(Lane::RpcSignal, burst.into()).await;
+        }
+        assert_eq!(next_frame(&channels[1]).await.slice(8..), "not");
+
         let unknown = connection.create_data_channel("SOMETHING_NEW", None).await.unwrap();
         let repeated = connection.create_data_channel("RPC_RELIABLE", None).await.unwrap();
         opened(&unknown).await;

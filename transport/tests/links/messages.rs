@@ -26,6 +26,19 @@ async fn each_lane_carries_messages_both_ways() {
     assert_eq!(b.endpoint.linked_peers(), std::slice::from_ref(&a.id));
 }
 
+#[tokio::test]
+async fn a_burst_of_small_and_large_messages_keeps_its_order() {
+    let (_actors, mut ours, mut theirs) = linked_pair().await;
+    ours.echo(&mut theirs, 1).await;
+    let sizes = || (0..).zip([0, 64, 4096, 1, 4097, 70_000].into_iter().chain([4000; 20]).cycle().take(200));
+    for (index, len) in sizes() {
+        ours.send(Lane::RpcReliable, pattern(index, len)).await;
+    }
+    for (index, len) in sizes() {
+        assert!(theirs.next(Lane::RpcReliable).await.unwrap() == pattern(index, len), "message {index}");
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn payloads_of_every_size_arrive_and_one_too_large_is_refused() {
     let (_actors, mut ours, mut theirs) = linked_pair().await;
