@@ -4,6 +4,7 @@
 mod workloads;
 
 use actr_framework::{Context, Dest, MessageDispatcher, Workload};
+use actr_hyper::context::RuntimeContext;
 use actr_hyper::{ActrRef, Node};
 use actr_protocol::{ActorResult, ActrType, PayloadType, RpcEnvelope};
 use anyhow::{Result, bail};
@@ -29,9 +30,9 @@ impl MessageDispatcher for Echo {
 }
 
 #[derive(Clone)]
-struct Caller<C>(C, Dest);
+struct Caller(RuntimeContext, Dest);
 
-impl<C: Context + Clone + Send + Sync + 'static> workloads::Peer for Caller<C> {
+impl workloads::Peer for Caller {
     async fn echo(&self, payload: Bytes) -> Result<Bytes> {
         Ok(self.0.call_raw(&self.1, "bench.Bench.Echo".into(), PayloadType::RpcReliable, payload, TIMEOUT_MS).await?)
     }

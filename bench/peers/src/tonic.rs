@@ -36,14 +36,25 @@ impl Bench for Service {
     }
 }
 
+/// A type with a name, as the compiler cannot prove a closure's future `Send` here.
+struct Blobs(Box<dyn Iterator<Item = Bytes> + Send>);
+
+impl Iterator for Blobs {
+    type Item = Blob;
+
+    fn next(&mut self) -> Option<Blob> {
+        self.0.next().map(|bytes| Blob { bytes })
+    }
+}
+
 impl workloads::Peer for BenchClient<Channel> {
     async fn echo(&self, bytes: Bytes) -> Result<Bytes> {
         Ok(BenchClient::echo(&mut self.clone(), Blob { bytes }).await?.into_inner().bytes)
     }
 
     async fn pour(&self, blocks: impl Iterator<Item = Bytes> + Send + 'static) -> Result<u64> {
-        let blobs: Box<dyn Iterator<Item = Blob> + Send> = Box::new(blocks.map(|bytes| Blob { bytes }));
-        Ok(self.clone().drain(tokio_stream::iter(blobs)).await?.into_inner().bytes)
+        let blobs = tokio_stream::iter(Blobs(Box::new(blocks)));
+        Ok(self.clone().drain(blobs).await?.into_inner().bytes)
     }
 }
 

@@ -168,6 +168,8 @@ async fn write(lane: Lane, mut source: Source, channel: Channel, flow: Arc<Flow>
         let mut pack = None;
         // One loss on the lossy lane must not cost several messages.
         if lane.is_reliable() && first.message.len() <= Pack::MAX_MESSAGE_BYTES && flow.peer_reads_packs() {
+            // The task that woke this one may have siblings that are about to send too.
+            tokio::task::yield_now().await;
             (pack, held) = gather(&first, &mut source);
         }
         let sending = async {

@@ -130,7 +130,7 @@ impl Offer {
 
 impl Connection {
     pub(crate) async fn open(ice: &IceConfig, servers: &Servers, lost_after: Duration) -> Result<Self, LinkError> {
-        let wiring = Wiring::new(ice.clone(), servers.round(), tuning::keep_alive(lost_after) / 2);
+        let wiring = Wiring::new(ice.clone(), servers.round());
         let (reports, events) = mpsc::channel(QUEUED_EVENTS);
         let building = PeerConnectionBuilder::new()
             .with_configuration(tuning::configuration(ice, &servers.list, &servers.turn))

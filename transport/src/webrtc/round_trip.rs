@@ -21,23 +21,17 @@ impl RoundTrip {
         self.shortest.unwrap_or(PRESUMED)
     }
 
-    /// This and [`Self::received`] return whether the datagram is a check or the answer to one.
-    pub(super) fn sent(&mut self, datagram: &[u8], now: Instant) -> bool {
-        let Some(id) = check_id(datagram, BINDING_REQUEST) else {
-            return check_id(datagram, BINDING_SUCCESS).is_some();
-        };
-        self.unanswered.truncate(CHECKS_REMEMBERED - 1);
-        self.unanswered.push_front((id, now));
-        true
+    pub(super) fn sent(&mut self, datagram: &[u8], now: Instant) {
+        if let Some(id) = check_id(datagram, BINDING_REQUEST) {
+            self.unanswered.truncate(CHECKS_REMEMBERED - 1);
+            self.unanswered.push_front((id, now));
+        }
     }
 
-    pub(super) fn received(&mut self, datagram: &[u8], now: Instant) -> bool {
-        let Some(id) = check_id(datagram, BINDING_SUCCESS) else {
-            return check_id(datagram, BINDING_REQUEST).is_some();
-        };
+    pub(super) fn received(&mut self, datagram: &[u8], now: Instant) {
+        let Some(id) = check_id(datagram, BINDING_SUCCESS) else { return };
         let answered = self.unanswered.iter().rfind(|(asked, _)| *asked == id).map(|(_, when)| now - *when);
         self.shortest = self.shortest.into_iter().chain(answered).min();
-        true
     }
 }
 

@@ -23,9 +23,6 @@ use super::tail::Tail;
 use super::tunnel::UdpTurn;
 use crate::IceConfig;
 
-/// By then SCTP's delayed acknowledgement and first retransmission are over.
-const IDLE_AFTER: Duration = Duration::from_millis(1500);
-
 /// What a connection, its runtime and its sockets share.
 pub(super) struct Wiring {
     pub(super) ice: IceConfig,
@@ -39,10 +36,6 @@ pub(super) struct Wiring {
     /// Signalled when DTLS turns the peer's certificate down, which the library does not report.
     pub(super) certificate_rejected: Notify,
     is_nudged: AtomicBool,
-    /// When a datagram other than a keep-alive last came or went.
-    pub(super) last_busy: Mutex<Instant>,
-    /// How long an idle driver sleeps at least. The library would wake it five times a second.
-    idle_sleep: Duration,
     pub(super) tail: Mutex<Tail>,
     /// Signalled by the first datagram after a silence.
     pub(super) has_sent: Notify,
@@ -78,7 +71,7 @@ impl Round {
 }
 
 impl Wiring {
-    pub(super) fn new(ice: IceConfig, round: Arc<Round>, idle_sleep: Duration) -> Arc<Self> {
+    pub(super) fn new(ice: IceConfig, round: Arc<Round>) -> Arc<Self> {
         Arc::new(Self {
             ice,
             round: round.into(),
@@ -87,8 +80,6 @@ impl Wiring {
             passed: Notify::new(),
             certificate_rejected: Notify::new(),
             is_nudged: false.into(),
-            last_busy: Instant::now().into(),
-            idle_sleep,
             tail: Mutex::default(),
             has_sent: Notify::new(),
             channels: Mutex::default(),
@@ -185,9 +176,6 @@ impl Runtime for TunedRuntime {
             if let Some(left) = wiring.passes_owed.load(Ordering::Relaxed).checked_sub(1) {
                 wiring.passes_owed.store(left, Ordering::Relaxed);
                 return Box::pin(async {});
-            }
-            if wiring.last_busy.lock().elapsed() > IDLE_AFTER && wiring.round().is_connected.load(Ordering::Relaxed) {
-                return TokioRuntime.sleep(duration.max(wiring.idle_sleep));
             }
         }
         TokioRuntime.sleep(duration)

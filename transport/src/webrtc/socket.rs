@@ -81,11 +81,9 @@ impl Socket {
         }
     }
 
-    /// `time` says whether the datagram is part of a connectivity check.
-    fn observe(&self, datagram: &[u8], time: fn(&mut RoundTrip, &[u8], Instant) -> bool) {
-        let now = Instant::now();
-        if packets::is_data(datagram) || !time(&mut self.round.round_trip.lock(), datagram, now) {
-            *self.wiring.last_busy.lock() = now;
+    fn observe(&self, datagram: &[u8], time: fn(&mut RoundTrip, &[u8], Instant)) {
+        if !packets::is_data(datagram) {
+            time(&mut self.round.round_trip.lock(), datagram, Instant::now());
         }
     }
 

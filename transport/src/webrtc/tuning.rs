@@ -23,16 +23,12 @@ const CHECKS_PER_PAIR: u16 = 800;
 /// How long a working relay waits for a direct path to show itself: a few round trips across the world.
 const DIRECT_HEAD_START: Duration = Duration::from_secs(1);
 
-pub(super) fn keep_alive(lost_after: Duration) -> Duration {
-    lost_after * 2 / 5
-}
-
 /// `lost_after` is how long the peer may be silent before its path counts as lost.
 pub(super) fn settings(ice: &IceConfig, lost_after: Duration) -> SettingEngine {
     // A window that the socket cannot hold overruns it, and every such loss costs SCTP a second.
     let window = (socket::receive_buffer_bytes() / 4 * 3).max(MIN_WINDOW_BYTES);
     // Zero means that ICE never gives up by itself; our own timers decide that.
-    let (never_fail, keep_alive) = (Duration::ZERO, keep_alive(lost_after));
+    let (never_fail, keep_alive) = (Duration::ZERO, lost_after * 2 / 5);
     // A minute by default. At the library's five, one refresh that is lost or meets a stale nonce ends the relay.
     let turn_refresh = (lost_after * 12).min(Duration::from_secs(60));
     SettingEngineBuilder::new()
