@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{Home, Network};
+use crate::harness::{Home, Network, eventually};
 use crate::jobs::Stage;
 
 #[test]
@@ -12,8 +12,9 @@ fn health_readiness_and_metrics_answer() {
     for path in ["/health", "/ready", "/ais/health", "/signaling/health"] {
         assert!(network.get(path).starts_with("HTTP/1.1 200"), "{path}");
     }
-    let metrics = network.get("/metrics");
-    for line in ["troupe_ais_members 3\n", "troupe_signaling_actors ", "\ntroupe_turn_allocations ", "# EOF\n"] {
+    let has_all = |metrics: &String| metrics.contains("troupe_ais_members 3\n");
+    let metrics = eventually("the members are counted", || Some(network.get("/metrics")).filter(has_all));
+    for line in ["troupe_signaling_actors ", "\ntroupe_turn_allocations ", "# EOF\n"] {
         assert!(metrics.contains(line), "no {line:?} in:\n{metrics}");
     }
 }
